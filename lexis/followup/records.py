@@ -1,0 +1,122 @@
+"""Building the table of records that a `Lexis` holds, and checking each person's history."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import DataError, DataWarning, LexisError, count, listing, rows, warn
+from lexis.followup.columns import RESERVED, column, describe, private_copy, refuse_rows
+from lexis.followup.intervals import Intervals
+from lexis.numerics.arrays import Bools, Floats, Ints
+
+
+def assemble(
+    frame: pd.DataFrame,
+    intervals: Intervals,
+    lex_from: pd.Categorical,
+    lex_to: pd.Categorical,
+    id: Any,
+) -> pd.DataFrame:
+    """Our columns, then the user's, still under the user's row labels."""
+    replaced = list(intervals.entries)
+    if isinstance(id, str) and id == "lex_id":
+        replaced.append(id)
+    clashes = [name for name in RESERVED if name in frame.columns and name not in replaced]
+    if clashes:
+        raise DataError(
+            f"The data have columns named {listing(clashes)}, which Lexis makes itself. "
+            "Rename or drop them."
+        )
+    ours = {"lex_id": read_ids(frame, id).array, **intervals.entries}
+    ours |= {"lex_dur": intervals.duration, "lex_from": lex_from, "lex_to": lex_to}
+    theirs = private_copy(frame.drop(columns=replaced, errors="ignore"))
+    records = pd.concat([pd.DataFrame(ours), theirs.reset_index(drop=True)], axis=1)
+    return records.set_axis(frame.index)
+
+
+def read_ids(frame: pd.DataFrame, id: Any) -> pd.Series:
+    if id is None:
+        return pd.Series(np.arange(len(frame)), index=frame.index)
+    ids = column(frame, id, "id")
+    problem = f"{describe(id, 'id')} is missing"
+    refuse_rows(ids.isna().to_numpy(), frame.index, problem, "Give every record its person's id.")
+    return ids
+
+
+def is_event(records: pd.DataFrame) -> Bools:
+    return records["lex_from"].array.codes != records["lex_to"].array.codes
+
+
+def settle_zero_length(
+    records: pd.DataFrame, zero_length: str | float, tolerance: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The records to keep, and those dropped for having no follow-up."""
+    is_length = isinstance(zero_length, Real) and not isinstance(zero_length, bool)
+    if not (tolerance < zero_length < np.inf if is_length else zero_length in ("drop", "raise")):  # type: ignore[operator]
+        raise LexisError(
+            f"zero_length is {zero_length!r}; give 'drop', 'raise' or a duration "
+            f"above {tolerance:.2g}."
+        )
+    empty = records["lex_dur"].to_numpy() <= tolerance
+    if not empty.any():
+        return records, records.iloc[:0].copy()
+    if is_length:
+        longer = records["lex_dur"].mask(empty, float(zero_length))
+        return records.assign(lex_dur=longer), records.iloc[:0].copy()
+    dropped = records[empty]
+    found = (
+        f"Entry equals exit in {count(len(dropped), 'record')} with "
+        f"{count(is_event(dropped).sum(), 'event')}: {rows(dropped.index)}."
+    )
+    way_out = "To keep them, give them a short duration, as in zero_length=0.5."
+    if zero_length == "raise":
+        raise DataError(f"{found} {way_out} zero_length='drop' leaves them out.")
+    warn(f"{found} They are left out, and listed in .dropped. {way_out}", DataWarning)
+    return records[~empty], dropped
+
+
+def history_order(ids: pd.Series, entry: Floats) -> tuple[Ints, Bools]:
+    """Row positions by person and time, and which of them continue the previous row's person."""
+    person = pd.factorize(ids)[0]
+    step = np.diff(person)
+    if ((step > 0) | ((step == 0) & (np.diff(entry) >= 0))).all():
+        order = np.arange(len(person))
+    else:
+        order = np.lexsort((entry, person))
+    return order, np.diff(person[order], prepend=-1) == 0
+
+
+def check_histories(
+    records: pd.DataFrame, scales: Sequence[str], tolerance: float, *, check_states: bool
+) -> None:
+    """Refuse overlapping records of one person, and warn of jumps between states."""
+    ids = records["lex_id"]
+    if ids.is_unique:
+        return
+    order, continues = history_order(ids, records[scales[0]].to_numpy())
+    earlier, later = order[np.flatnonzero(continues) - 1], order[continues]
+    duration = records["lex_dur"].to_numpy()[earlier]
+    for scale in scales:
+        entry = records[scale].to_numpy()
+        overlap = entry[earlier] + duration > entry[later] + tolerance
+        if overlap.any():
+            pairs = zip(records.index[earlier[overlap]], records.index[later[overlap]], strict=True)
+            raise DataError(
+                f"Records of one person overlap on {scale!r}: rows {listing(pairs, 3)}, of ids "
+                f"{listing(ids.iloc[later[overlap]].unique(), 3)}. Each record must begin at or "
+                "after the end of the one before, on every timescale. Correct the times or ids; "
+                "name a scale that restarts at each event in event_scales=."
+            )
+    ended, began = records["lex_to"].array[earlier], records["lex_from"].array[later]
+    jumps = ended.codes != began.codes
+    if check_states and jumps.any():
+        warn(
+            f"In {rows(records.index[later[jumps]])} a person starts in another state than the "
+            f"previous record ended in, such as {listing(began[jumps][:1])} after "
+            f"{listing(ended[jumps][:1])}. They are kept as they are. For recurrent events, say "
+            "so with entry_state=<label>; otherwise give a column of entry states that follow on.",
+            DataWarning,
+        )

@@ -1,0 +1,62 @@
+"""The explicit split: a table with one row for each piece."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import TooLargeError
+from lexis.followup.pieces import Pieces
+from lexis.numerics.arrays import Floats
+from lexis.numerics.memory import available_memory, format_bytes
+from lexis.progress import progress
+
+_WORKING_BYTES_PER_PIECE = 32
+
+
+def whole_records(records: pd.DataFrame, scales: Sequence[str]) -> Pieces:
+    """Each record as one piece."""
+    start = {scale: records[scale].to_numpy() for scale in scales}
+    return Pieces(np.arange(len(records)), start, records["lex_dur"].to_numpy())
+
+
+def split_records(
+    records: pd.DataFrame, scales: Sequence[str], breaks: Mapping[str, Floats], tolerance: float
+) -> pd.DataFrame:
+    whole = whole_records(records, scales)
+    _refuse_if_too_large(records, whole, breaks, tolerance)
+    with progress("Splitting", len(records.columns), "columns") as bar:
+        pieces = whole.split(breaks, tolerance)
+        made = {**pieces.start, "lex_dur": pieces.duration}
+        columns = {}
+        for name, values in records.items():
+            if name in made:
+                columns[name] = made[name]
+            elif isinstance(values.dtype, np.dtype):
+                taken = values.to_numpy().take(pieces.record)
+                columns[name] = pd.Series(taken, dtype=values.dtype, copy=False)
+            elif name != "lex_to":
+                columns[name] = values.array.take(pieces.record)
+            else:
+                codes = columns["lex_from"].codes.copy()
+                codes[pieces.ends_record()] = values.array.codes
+                columns[name] = pd.Categorical.from_codes(codes, dtype=values.dtype, validate=False)
+            bar.advance()
+    return pd.DataFrame(columns, copy=False)
+
+
+def _refuse_if_too_large(
+    records: pd.DataFrame, whole: Pieces, breaks: Mapping[str, Floats], tolerance: float
+) -> None:
+    row_bytes = records.memory_usage(index=False).sum() / max(len(records), 1)
+    row_bytes += _WORKING_BYTES_PER_PIECE
+    free = available_memory()
+    if len(records) * (1 + sum(map(len, breaks.values()))) * row_bytes < free:
+        return
+    pieces = int(whole.counts(breaks, tolerance).sum())
+    if pieces * row_bytes > free:
+        raise TooLargeError(
+            f"This split would make {pieces:,} records and need {format_bytes(pieces * row_bytes)}"
+            f", but {format_bytes(free)} of memory is free. Pass the same breaks as split= to "
+            "lexis.poisson, lexis.cox or lexis.tabulate, which never hold the split."
+        )
