@@ -1,6 +1,7 @@
 """The explicit split: a table with one row for each piece."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ def split_records(
     with progress("Splitting", len(records.columns), "columns") as bar:
         pieces = whole.split(breaks, tolerance)
         made = {**pieces.start, "lex_dur": pieces.duration}
-        columns = {}
+        columns: dict[str, Any] = {}
         for name, values in records.items():
             if name in made:
                 columns[name] = made[name]
