@@ -2,6 +2,7 @@
 
 import copy
 import html
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
@@ -9,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, LexisError, caller_frame, count, listing, unknown
-from lexis.followup import summaries
+from lexis.followup import counting_process, covariates, cutting, renaming, summaries
 from lexis.followup.breaks import merge_breaks, resolve_breaks
 from lexis.followup.calendar_scales import scales_from_dates
-from lexis.followup.columns import RESERVED, as_frame, as_list, column, private_copy, refuse_rows
+from lexis.followup.columns import RESERVED, as_frame, as_list, column, private_copy
 from lexis.followup.intervals import read_intervals
 from lexis.followup.merging import merge_columns
 from lexis.followup.records import assemble, check_histories, is_event, settle_zero_length
 from lexis.followup.splitting import split_records
 from lexis.followup.states import is_entry_column, read_states
+from lexis.followup.timeline import Timeline
 from lexis.numerics.arrays import Floats
 
 
@@ -61,6 +63,8 @@ class Lexis:
     _dropped: pd.DataFrame
     _timescales: tuple[str, ...]
     _event_scales: tuple[str, ...]
+    # For the scales that `cut` made: the states whose entry sets each to 0. Never changed in place.
+    _scale_states: dict[str, tuple[Hashable, ...]] = {}  # noqa: RUF012
     _breaks: dict[str, Floats]
     _tolerance: float
 
@@ -86,6 +90,7 @@ class Lexis:
         )
         self._timescales = tuple(intervals.entries)
         self._tolerance = intervals.tolerance
+        self._scale_states = {}
         self._breaks = {}
         records, self._dropped = settle_zero_length(records, zero_length, self._tolerance)
         if id is not None:
@@ -188,6 +193,70 @@ class Lexis:
             breaks=merge_breaks(self._breaks, resolved, self._tolerance),
         )
 
+    def cut(
+        self,
+        events: Any,
+        timescale: str | None = None,
+        new_scales: Mapping[Any, str] | None = None,
+        split_states: bool = False,
+        *,
+        history: bool = False,
+        ties: float | None = None,
+    ) -> Self:
+        """Cut the records at intermediate events, each of which moves a person to a new state.
+
+        An event at or before entry sets the entry state. One exactly at a censored exit becomes
+        that record's transition. One after the end of follow-up is left out, with a warning.
+
+        Parameters
+        ----------
+        events : dict or table
+            Each new state to its times: a column (missing: never), an array, or one time for
+            all. Or a table of `lex_id`, `time` and `state`, with any number of rows a person.
+        timescale : str, optional
+            The scale that the times are on, where there are several. On `per` they may be dates.
+        new_scales : dict, optional
+            A state to the name of a new timescale: time since the latest such event, and missing
+            before the first. Several states may share a scale.
+        split_states : bool
+            Name absorbing states for the new state that led to them, as in "Dead(Relapse)".
+        history : bool
+            Name states for all the events so far, as in "Stroke-Cancer", not just the latest.
+        ties : float, optional
+            A short time by which to move an event back where it is tied with a transition in the
+            records, or with an event listed after it. Without it, the first kind of tie leaves
+            the event uncounted, with a warning, and the second is an error.
+
+        Examples
+        --------
+        >>> import lexis, pandas as pd
+        >>> table = pd.DataFrame({"time": [10, 8], "end": ["Dead", "Well"], "rtime": [4, None]})
+        >>> lx = lexis.Lexis(table, exit={"tfe": "time"}, exit_state="end", entry_state="Well")
+        >>> lx.cut({"Relapse": "rtime"}, new_scales={"Relapse": "tfr"}).data.iloc[:, :6]
+           lex_id  tfe  tfr  lex_dur lex_from   lex_to
+        0       0  0.0  NaN      4.0     Well  Relapse
+        1       0  4.0  0.0      6.0  Relapse     Dead
+        2       1  0.0  NaN      8.0     Well     Well
+        """
+        parts = cutting.cut(self, events, timescale, new_scales, split_states, history, ties)
+        return self._replace(**parts)
+
+    def add_covariates(self, table: Any, timescale: str | None = None) -> Self:
+        """Add measurements that hold from their time until the next, cutting the records there.
+
+        `table` has `lex_id`, `time` (on `timescale`; dates too, on `per`) and a column for each
+        covariate. A covariate is missing until it is first measured, and a missing value leaves
+        the previous one in force. A measurement at or after exit has no effect.
+        """
+        return self._replace(frame=covariates.add_covariates(self, table, timescale))
+
+    def rename_states(self, names: Mapping[Any, Hashable]) -> Self:
+        """Give states new labels, as in {"Dead(Relapse)": "Dead"}. Those that share one merge.
+
+        A transition between merged states is no longer an event; a warning counts these.
+        """
+        return self._replace(**renaming.rename_states(self, names))
+
     def query(self, expression: str) -> Self:
         """The records for which a pandas query holds. `@name` is a variable of the caller's."""
         caller = caller_frame()[0]
@@ -227,26 +296,22 @@ class Lexis:
         """`records`, `events`, `person_time` and `persons` for each group and state of origin."""
         return summaries.state_summary(self._frame, by)
 
-    def to_counting_process(self, timescale: str | None = None) -> pd.DataFrame:
+    def to_counting_process(
+        self, timescale: str | None = None, *, names: Sequence[str] = ("start", "stop", "event")
+    ) -> pd.DataFrame:
         """The records with `start`, `stop` and `event` (1 for any change of state) on one scale.
 
         Times that are equal up to rounding come out exactly equal, so that other libraries see
-        the ties that this one does.
+        the ties that this one does. `names` are those of the three new columns. If a column has
+        such a name and other values, it becomes `<name>_original`, with a warning.
         """
-        scale = self._choose_timescale(timescale)
-        if clashes := [name for name in ("start", "stop", "event") if name in self._frame.columns]:
-            added = self._frame.rename(columns={name: f"{name}_original" for name in clashes})
-        else:
-            added = self.data
-        start = self._frame[scale].to_numpy()
-        way_out = "Select the records that have it with query()."
-        refuse_rows(np.isnan(start), self._frame.index, f"{scale!r} is missing", way_out)
-        times = self._resolve_breaks({scale: "events"})[scale]
-        ends = {"start": start, "stop": start + self._frame["lex_dur"].to_numpy()}
-        for position, (name, values) in enumerate(ends.items(), start=1):
-            added.insert(position, name, times[np.searchsorted(times, values, "right") - 1])
-        added.insert(3, "event", is_event(self._frame).astype(int))
-        return added
+        return counting_process.to_counting_process(self, timescale, names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the follow-up to a Parquet file, which `lexis.load` reads back."""
+        from lexis.followup.storage import save
+
+        save(self, path)
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -285,7 +350,7 @@ class Lexis:
         return [scale for scale in self._timescales if scale not in self._event_scales]
 
     def _replace(self, **parts: Any) -> Self:
-        """A copy with some of frame, dropped, timescales, event_scales and breaks changed."""
+        """A copy with some private attributes changed, named without their underscore."""
         changed = copy.copy(self)
         vars(changed).update({f"_{name}": value for name, value in parts.items()})
         return changed
@@ -302,6 +367,11 @@ class Lexis:
         if timescale not in self._timescales:
             raise LexisError(unknown("timescale", timescale, self._timescales))
         return timescale
+
+    def _timeline(self, scale: str) -> Timeline:
+        """The records in order on a scale, or on the first clock if that scale may be missing."""
+        clock = scale if scale in self._clocks else self._clocks[0]
+        return Timeline(self._frame, clock, self._tolerance)
 
     def _span(self, scale: str) -> tuple[float, float]:
         """The earliest entry and latest exit on a scale; (inf, -inf) if it is always missing."""

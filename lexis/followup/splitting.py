@@ -26,8 +26,12 @@ def split_records(
 ) -> pd.DataFrame:
     whole = whole_records(records, scales)
     _refuse_if_too_large(records, whole, breaks, tolerance)
+    return records_of_pieces(records, whole.split(breaks, tolerance))
+
+
+def records_of_pieces(records: pd.DataFrame, pieces: Pieces) -> pd.DataFrame:
+    """A row for each piece, with its record's covariates. The last piece carries the event."""
     with progress("Splitting", len(records.columns), "columns") as bar:
-        pieces = whole.split(breaks, tolerance)
         made = {**pieces.start, "lex_dur": pieces.duration}
         columns: dict[str, Any] = {}
         for name, values in records.items():

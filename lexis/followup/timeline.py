@@ -1,0 +1,106 @@
+"""Each person's records in order of time, and where moments of their own fall among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lexis.followup.pieces import Pieces
+from lexis.followup.records import history_order, is_event
+from lexis.numerics.arrays import Bools, Floats, Ints
+
+
+class Timeline:
+    """The records sorted by person and time. Persons are numbered as in `ids`."""
+
+    def __init__(self, records: pd.DataFrame, scale: str, tolerance: float) -> None:
+        self.records, self.scale, self.tolerance = records, scale, tolerance
+        self.person_of_row, ids = pd.factorize(records["lex_id"])
+        self.ids = pd.Index(np.asarray(ids))
+        entry = records[scale].to_numpy()
+        self.order, continues = history_order(pd.Series(self.person_of_row), entry)
+        self.person = self.person_of_row[self.order]
+        self.start = entry[self.order]
+        self.duration = records["lex_dur"].to_numpy()[self.order]
+        self.end = self.start + self.duration
+        self.origin = records["lex_from"].array.codes[self.order].astype(np.intp)
+        self.target = records["lex_to"].array.codes[self.order].astype(np.intp)
+        self.is_event = is_event(records)[self.order]
+        self.first = np.flatnonzero(~continues)
+        self.last = np.append(self.first, len(records))[1:] - 1
+        # A spell is a run of one person's records that begin in the same state.
+        opens_spell = ~continues | (np.diff(self.origin, prepend=-1) != 0)
+        self.spell = np.cumsum(opens_spell) - 1
+        self.spell_start = self.start[opens_spell]
+
+    def is_after_exit(self, person: Ints, time: Floats) -> Bools:
+        return time > self.end[self.last[person]] + self.tolerance
+
+    def place(self, person: Ints, time: Floats) -> "Places":
+        """Find moments that are sorted by person and time, and none of them after exit."""
+        low, high = self.first[person], self.last[person]
+        while (searching := np.flatnonzero(low < high)).size:
+            middle = (low[searching] + high[searching]) // 2
+            later = time[searching] > self.end[middle] + self.tolerance
+            low[searching[later]] = middle[later] + 1
+            high[searching[~later]] = middle[~later]
+        at_end = time >= self.end[low] - self.tolerance
+        before = ~at_end & (time <= self.start[low] + self.tolerance)
+        return Places(person, time, low, before, at_end)
+
+
+@dataclass(frozen=True)
+class Places:
+    """For each moment, the first sorted record that does not end before it, and where in that."""
+
+    person: Ints
+    time: Floats
+    record: Ints
+    before: Bools
+    at_end: Bools
+
+    @property
+    def inside(self) -> Bools:
+        return ~(self.before | self.at_end)
+
+
+class Segments:
+    """The sorted records, cut at the moments that fall inside them."""
+
+    def __init__(self, timeline: Timeline, places: Places) -> None:
+        self._timeline, self._places = timeline, places
+        inside = places.inside
+        counts = 1 + np.bincount(places.record[inside], minlength=len(timeline.order))
+        self.record = np.repeat(np.arange(len(counts)), counts)
+        self.tails = np.cumsum(counts) - 1
+        self.person = timeline.person[self.record]
+        # The first segment after each moment. After a person's exit, that is somebody else's.
+        self.following = places.record + np.cumsum(inside) + places.at_end
+        self.start = timeline.start[self.record]
+        self.start[self.following[inside]] = places.time[inside]
+
+    def latest(self, among: Bools | None = None) -> Ints:
+        """For each segment, the person's last moment up to its start, or -1."""
+        moments = np.arange(len(self.following)) if among is None else np.flatnonzero(among)
+        latest = np.full(len(self.record) + 1, -1)
+        np.maximum.at(latest, self.following[moments], moments)
+        latest = np.maximum.accumulate(latest[:-1])
+        return np.where(np.append(self._places.person, -1)[latest] == self.person, latest, -1)
+
+    def pieces(self, scales: Sequence[str]) -> tuple[Pieces, Ints]:
+        """The segments in the order of the user's records, and the segment that each piece is."""
+        timeline = self._timeline
+        row = timeline.order[self.record]
+        elapsed = self.start - timeline.start[self.record]
+        duration = np.diff(self.start, append=0.0)
+        duration[self.tails] = timeline.duration - elapsed[self.tails]
+        start = {scale: timeline.records[scale].to_numpy()[row] + elapsed for scale in scales}
+        start[timeline.scale] = self.start
+        segment = np.argsort(row, kind="stable")
+        return Pieces(row, start, duration)[segment], segment
+
+
+def same_moment(person: Ints, time: Floats, tolerance: float) -> Bools:
+    """Which of some sorted moments are tied with the one before."""
+    return (np.diff(person, prepend=-1) == 0) & (np.diff(time, prepend=-np.inf) <= tolerance)
