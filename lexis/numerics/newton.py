@@ -1,0 +1,178 @@
+"""The one Newton driver. It also finds the directions that the data do not determine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lexis.errors import ConvergenceError
+from lexis.numerics.arrays import Bools, Floats
+
+MOST_EVALUATIONS = 200
+_ALIASED = 1e-10  # share of a column's size that is left after the columns before it
+_VANISHED = 1e-12  # information that is left in a direction, as a share of that at the start
+_FADING = 0.7  # on the way to infinity, each step leaves at most 1/e of the information
+_LONGEST_STEP = 5.0  # root mean square change in the linear predictor
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A log-likelihood at one point, and whatever else was learned on the way (`detail`)."""
+
+    value: float
+    score: Floats
+    information: Floats
+    detail: Any = None
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.score.sum() + self.information.sum()))
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where the likelihood is greatest.
+
+    The covariance is `root @ root.T`. It says nothing of the columns of `flat`, along which the
+    likelihood is constant, or of `unbounded`, along which it rises for ever. Aliased parameters
+    stay at their starting values; `drift` is the way that the unbounded ones went.
+    """
+
+    params: Floats
+    evaluation: Evaluation
+    root: Floats
+    aliased: Bools
+    flat: Floats
+    unbounded: Floats
+    drift: Floats
+    evaluations: int
+
+    @property
+    def regular(self) -> bool:
+        return not self.flat.size and not self.unbounded.size
+
+
+class NoMaximum(ConvergenceError):
+    """Newton's method failed. `step` is the way that it was last trying to go."""
+
+    step: Floats
+
+
+def maximise(
+    evaluate: Callable[[Floats], Evaluation],
+    start: Floats,
+    events: float,
+    metric: Callable[[Evaluation], tuple[Floats, Floats]] | None = None,
+) -> Maximum:
+    """Maximise a log-likelihood whose size is about `events`, or raise `ConvergenceError`.
+
+    `metric` turns the first evaluation into a positive semi-definite matrix that is singular just
+    where parameters are aliased, and the size of each diagonal term before any cancellation. By
+    default these are the information and its diagonal; a likelihood that is not concave at
+    `start` should give its expected information.
+    """
+    search = _Search(evaluate, np.array(start, dtype=float), events)
+    first = search.current
+    matrix, size = metric(first) if metric else (first.information, np.diag(first.information))
+    basis, aliased, flat = _independent_directions(matrix, size)
+
+    free, lost = basis, 0
+    while (fading := search.climb(free)).shape[1]:
+        lost += fading.shape[1]
+        search.leap(free @ fading, matrix, start)
+        free = free @ np.linalg.svd(fading)[0][:, fading.shape[1] :]
+
+    curvature, axes = np.linalg.eigh(basis.T @ search.current.information @ basis)
+    if (curvature[lost:] <= 0).any():
+        raise search.failure("it stopped at a point that is not a maximum")
+    unbounded = basis @ axes[:, :lost]
+    return Maximum(
+        params=search.params,
+        evaluation=search.current,
+        root=basis @ (axes[:, lost:] / np.sqrt(curvature[lost:])),
+        aliased=aliased,
+        flat=flat,
+        unbounded=unbounded,
+        drift=unbounded @ (unbounded.T @ matrix @ (search.params - start)),
+        evaluations=search.evaluations,
+    )
+
+
+def _independent_directions(matrix: Floats, size: Floats) -> tuple[Floats, Bools, Floats]:
+    """Orthonormalise the parameters in order, so that of an aliased set the last is blamed."""
+    count = len(matrix)
+    directions, aliased = np.eye(count), np.zeros(count, dtype=bool)
+    basis, images = np.zeros((count, count)), np.zeros((count, count))
+    for j in range(count):
+        direction = directions[j]
+        for _ in range(2):
+            direction -= (images[:j] @ direction) @ basis[:j]
+        image = matrix @ direction
+        left = direction @ image
+        aliased[j] = left <= _ALIASED * max(size[j], direction**2 @ size)
+        if not aliased[j]:
+            basis[j], images[j] = direction / np.sqrt(left), image / np.sqrt(left)
+    return basis[~aliased].T, aliased, directions[aliased].T
+
+
+class _Search:
+    def __init__(self, evaluate: Callable[[Floats], Evaluation], start: Floats, events: float):
+        self._evaluate, self._events = evaluate, events
+        self._step = np.zeros(len(start))
+        self.evaluations = 0
+        self.params, self.current = start, self._at(start)
+        if not self.current.finite:
+            raise self.failure("the likelihood overflows at the starting values")
+
+    def climb(self, basis: Floats) -> Floats:
+        """Climb within `basis`. Returns the directions in it whose information fades away."""
+        close = min(1e-11 * self._events, 1e-5)
+        previous, last_gain = None, np.inf
+        while True:
+            information = basis.T @ self.current.information @ basis
+            curvature, axes = np.linalg.eigh(information)
+            slope = axes.T @ (basis.T @ self.current.score)
+            step = slope / np.maximum(np.abs(curvature), _VANISHED / 10)
+            gain = slope @ step
+            if gain < close:
+                fading = np.abs(curvature) < _VANISHED
+                if previous is not None:
+                    fading |= curvature < _FADING * np.sum(axes * (previous @ axes), axis=0)
+                if fading.any() or gain < 1e-19 * self._events or last_gain < close:
+                    return axes[:, fading]
+            length = np.sqrt(step @ step / self._events)
+            self._step = basis @ (axes @ step)
+            # Far from the optimum a full step can be astronomical; in the tails it is merely long.
+            trusted = _LONGEST_STEP * max(1.0, np.sqrt(self.params @ self.params))
+            move = self._step * min(1.0, trusted / length)
+            while not self._accept(self.params + move):
+                move = move / 2
+            previous, last_gain = information, gain
+
+    def leap(self, directions: Floats, matrix: Floats, start: Floats) -> None:
+        """Go on towards infinity until what is left there cannot disturb the other parameters."""
+        travelled = directions @ (directions.T @ matrix @ (self.params - start))
+        for share in (1.0, 0.25):
+            if self._accept(self.params + share * travelled, slack=1e-6):
+                return
+
+    def failure(self, reason: str) -> NoMaximum:
+        error = NoMaximum(f"The fit did not converge: {reason}.")
+        error.step = self._step
+        return error
+
+    def _accept(self, params: Floats, slack: float = 1e-11) -> bool:
+        trial = self._at(params)
+        noise = slack * (abs(self.current.value) + self._events)
+        if not trial.finite or trial.value < self.current.value - noise:
+            return False
+        self.params, self.current = params, trial
+        return True
+
+    def _at(self, params: Floats) -> Evaluation:
+        if self.evaluations >= MOST_EVALUATIONS:
+            raise self.failure(f"there was no maximum in {MOST_EVALUATIONS} steps")
+        self.evaluations += 1
+        with np.errstate(all="ignore"):
+            return self._evaluate(params)

@@ -1,0 +1,226 @@
+"""The same likelihood with one free rate for each level of a baseline, profiled out.
+
+With bands of time as levels this is the Poisson model with time as a factor. With event times as
+levels it is Cox's partial likelihood, with Breslow's or Efron's rule for ties.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from lexis.numerics.arrays import Floats, Ints
+from lexis.numerics.blocks import Blocks, Events, Rows, Total, no_columns, weighted_gram
+from lexis.numerics.newton import Evaluation
+from lexis.numerics.risk_sets import Points
+
+
+@dataclass(frozen=True)
+class Ties:
+    """Efron's corrections at the levels with several events.
+
+    The j-th of d tied events sees the risk set less j/d of them all. A tied row escapes `spared`
+    of the level's rate, and the mean design over that part is `spared_mean`. `event_mean` is the
+    mean design that the events are compared with.
+    """
+
+    level: Ints
+    spared: Floats
+    spared_mean: Floats
+    event_mean: Floats
+
+    @cached_property
+    def _lookup(self) -> Ints:
+        lookup = np.full(self.level.max(initial=0) + 2, -1)
+        lookup[self.level] = np.arange(len(self.level))
+        return lookup
+
+    def find(self, level: Ints) -> tuple[Ints, Ints]:
+        """Which of these events are tied, and the position of each one's level here."""
+        position = self._lookup.take(level, mode="clip")
+        tied = np.flatnonzero(position >= 0)
+        return tied, position[tied]
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The fitted `rate` of each level, at a design of 0.
+
+    Its log has derivative `-mean` in the coefficients, and apart from them varies independently
+    of the other levels, with variance `variance`. A level without events has rate 0.
+    """
+
+    events: Floats
+    rate: Floats
+    variance: Floats
+    mean: Floats
+    ties: Ties | None
+
+
+class ProfileLikelihood:
+    def __init__(self, total: Total, levels: int, efron: bool = False) -> None:
+        self._total, self._levels = total, levels
+        sums = total(partial(_event_sums, levels=levels))
+        self._weight, self._count, self._event_sum, self._offsets = sums
+        self.events = float(self._weight.sum())
+        self._tied = np.flatnonzero(self._count > 1) if efron else np.empty(0, dtype=np.intp)
+        self._inverse = np.divide(1, self._weight, out=np.zeros(levels), where=self._weight > 0)
+        self._size = np.empty(0)
+
+    def __call__(self, params: Floats) -> Evaluation:
+        task = partial(_risk_sums, params=params, levels=self._levels, tied=self._tied)
+        sums, tied_sums = self._total(task)
+        at_risk = np.where(self._weight > 0, sums[0], np.maximum(sums[0], 1e-300))
+        mean = sums[1:]
+        mean /= at_risk
+        rate, variance = self._weight / at_risk, self._inverse
+        value = self._event_sum @ params + self._offsets - self._weight @ np.log(at_risk)
+        score = self._event_sum - mean @ self._weight
+        between, ties = weighted_gram(mean, self._weight), None
+        if len(self._tied):
+            variance = variance.copy()
+            change, ties = self._efron(at_risk, tied_sums, rate, variance, mean)
+            value, score, between = value + change[0], score + change[1], between + change[2]
+        (second,) = self._total(partial(_second_moments, params=params, rate=rate, ties=ties))
+        self._size = np.diag(second)
+        baseline = Baseline(self._weight, rate, variance, mean, ties)
+        return Evaluation(value, score, second - between, baseline)
+
+    def metric(self, first: Evaluation) -> tuple[Floats, Floats]:
+        """The events' own scatter keeps a group with very little risk from looking aliased."""
+        scatter, squares = self._total(partial(_event_scatter, mean=first.detail.mean))
+        return first.information + scatter, self._size + squares + 1e-10 * self.events
+
+    def _efron(
+        self, at_risk: Floats, tied_sums: Floats, rate: Floats, variance: Floats, mean: Floats
+    ) -> tuple[tuple[float, Floats, Floats], Ties]:
+        """Correct `rate`, `variance` and `mean` in place; return the change in the totals."""
+        tied = self._tied
+        count, weight, whole = self._count[tied], self._weight[tied], at_risk[tied]
+        level = np.repeat(np.arange(len(tied)), count)
+        gone = (np.arange(len(level)) - (np.cumsum(count) - count)[level]) / count[level]
+        left = 1 - gone * (tied_sums[0] / whole)[level]
+
+        def average(values: Floats) -> Floats:
+            return np.bincount(level, values) / count
+
+        kept, spared = average(1 / left), average(gone / left)
+        c0, c1, c2 = (average(gone**power / left**2) for power in range(3))
+        everyone, leavers = mean[:, tied], tied_sums[1:] / whole
+        event_mean = everyone * kept - leavers * spared
+        mixed = (everyone * weight * c1) @ leavers.T
+        between = weighted_gram(everyone, weight * (c0 - 1)) + weighted_gram(leavers, weight * c2)
+        change = (
+            -weight @ average(np.log(left)),
+            (everyone - event_mean) @ weight,
+            between - mixed - mixed.T,
+        )
+        spared_mean = (everyone * c1 - leavers * c2) / spared
+        ties = Ties(tied, rate[tied] * spared, spared_mean, event_mean)
+        rate[tied] *= kept
+        variance[tied] = c0 / (weight * kept**2)
+        mean[:, tied] = (everyone * c0 - leavers * c1) / kept
+        return change, ties
+
+
+def _levels_of(events: Events) -> Ints:
+    assert events.level is not None
+    return events.level
+
+
+def _covered_rows(blocks: Blocks) -> Iterator[tuple[Rows, Any]]:
+    for block in blocks:
+        assert isinstance(block, Rows)
+        yield block, block.cover
+
+
+def _event_sums(blocks: Blocks, levels: int) -> tuple[Any, ...]:
+    events, level = blocks.events, _levels_of(blocks.events)
+    return (
+        np.bincount(level, events.weight, levels).astype(float),
+        np.bincount(level, minlength=levels),
+        events.design @ events.weight,
+        events.weight @ np.log(events.risk / events.weight),
+    )
+
+
+def _event_scatter(blocks: Blocks, mean: Floats) -> tuple[Any, ...]:
+    events = blocks.events
+    deviation = events.design - mean.take(_levels_of(events), axis=1)
+    return weighted_gram(deviation, events.weight), events.design**2 @ events.weight
+
+
+def _tied_events(events: Events, tied: Ints, params: Floats) -> tuple[Floats, Floats]:
+    design = events.design.take(tied, axis=1)
+    return design, events.risk[tied] * np.exp(params @ design)
+
+
+def _risk_sums(blocks: Blocks, params: Floats, levels: int, tied: Ints) -> tuple[Any, ...]:
+    sums, tied_sums = None, np.zeros((len(params) + 1, len(tied)))
+    with np.errstate(all="ignore"):
+        for rows, cover in _covered_rows(blocks):
+            more = cover.per_band(rows.risk(params), rows.design)
+            sums = more if sums is None else np.add(sums, more, out=sums)
+        if len(tied):
+            nothing = np.empty(0)
+            which, position = Ties(tied, nothing, nothing, nothing).find(_levels_of(blocks.events))
+            design, risk = _tied_events(blocks.events, which, params)
+            tied_sums = Points(position, len(tied)).per_band(risk, design)
+    return np.zeros((len(params) + 1, levels)) if sums is None else sums, tied_sums
+
+
+def _second_moments(
+    blocks: Blocks, params: Floats, rate: Floats, ties: Ties | None
+) -> tuple[Any, ...]:
+    second = np.zeros((len(params), len(params)))
+    with np.errstate(all="ignore"):
+        for rows, cover in _covered_rows(blocks):
+            risk = rows.risk(params)
+            risk *= cover.per_row(rate, no_columns(len(rate)), risk)[0]
+            second += weighted_gram(rows.design, risk)
+        if ties is not None:
+            which, position = ties.find(_levels_of(blocks.events))
+            design, risk = _tied_events(blocks.events, which, params)
+            second -= weighted_gram(design, risk * ties.spared[position])
+    return (second,)
+
+
+def event_deviations(events: Events, baseline: Baseline) -> Floats:
+    """Each event's design less the mean of those at risk with it: Schoenfeld's residual."""
+    level = _levels_of(events)
+    mean = baseline.mean.take(level, axis=1)
+    if baseline.ties is not None:
+        which, position = baseline.ties.find(level)
+        mean[:, which] = baseline.ties.event_mean[:, position]
+    return events.design - mean
+
+
+def profile_contributions(
+    blocks: Blocks, params: Floats, baseline: Baseline, loadings: Floats | None = None
+) -> Iterator[tuple[Ints, Floats]]:
+    """Records, each with a share of its observed less expected events (row 0) and of its score.
+
+    Each row of `loadings`, one value a level, adds a row: observed less expected, so weighted.
+    """
+    loadings = no_columns(len(baseline.rate)) if loadings is None else loadings
+    events, level, size = blocks.events, _levels_of(blocks.events), len(params)
+    observed = np.vstack(
+        [np.ones(len(level)), event_deviations(events, baseline), loadings[:, level]]
+    )
+    yield events.record, observed * events.weight
+    if baseline.ties is not None:
+        which, position = baseline.ties.find(level)
+        design, risk = _tied_events(events, which, params)
+        deviation = design - baseline.ties.spared_mean[:, position]
+        spared = np.vstack([np.ones(len(which)), deviation, loadings[:, level[which]]])
+        yield events.record[which], spared * (risk * baseline.ties.spared[position])
+    by_level = np.vstack([baseline.mean, loadings])
+    for rows, cover in _covered_rows(blocks):
+        assert rows.record is not None
+        risk = rows.risk(params)
+        expected = cover.per_row(baseline.rate, by_level, risk)
+        expected[1 : size + 1] = rows.design * expected[0] - expected[1 : size + 1]
+        expected *= -risk
+        yield rows.record, expected
