@@ -1,0 +1,15 @@
+"""Curves and tests that assume no model for the rates."""
+
+from lexis.nonparametric.log_rank import logrank
+from lexis.nonparametric.occupancy import aalen_johansen
+from lexis.nonparametric.summaries import restricted_mean, survival_quantiles
+from lexis.nonparametric.survival import kaplan_meier, nelson_aalen
+
+__all__ = [
+    "aalen_johansen",
+    "kaplan_meier",
+    "logrank",
+    "nelson_aalen",
+    "restricted_mean",
+    "survival_quantiles",
+]

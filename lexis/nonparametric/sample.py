@@ -1,0 +1,183 @@
+"""The records that an analysis uses, as arrays, and how their weights are to be read."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import DataError, DataWarning, LexisError, count, listing, rows, warn
+from lexis.followup.columns import column
+from lexis.followup.core import Lexis, require_lexis
+from lexis.followup.transitions import Transition, choose_transitions
+from lexis.nonparametric.arguments import number_groups, read_grouping, read_start, read_weights
+from lexis.numerics.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Records:
+    """One value a record. `row` is its position in the `Lexis`; states are category codes."""
+
+    row: Ints
+    entry: Floats
+    exit: Floats
+    origin: Ints
+    target: Ints
+    event: Bools
+    weight: Floats
+    person: Ints
+    cluster: Ints
+
+    def take(self, chosen: Ints) -> "Records":
+        return Records(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
+@dataclass(frozen=True)
+class Sample:
+    lx: Lexis
+    scale: str
+    start: float | None
+    transitions: list[Transition]
+    records: Records
+    group: Ints
+    groups: pd.DataFrame
+    weighted: bool
+    # Whether a record of weight 3 stands for three independent persons, and not for one.
+    weights_are_counts: bool
+    robust: bool
+
+    @property
+    def tolerance(self) -> float:
+        return self.lx._tolerance
+
+    def by_group(self) -> Iterator[Records]:
+        if len(self.groups) == 1:
+            yield self.records
+            return
+        order = np.argsort(self.group.astype(np.min_scalar_type(len(self.groups))), kind="stable")
+        for chosen in np.split(order, np.cumsum(np.bincount(self.group))[:-1]):
+            yield self.records.take(chosen)
+
+    def influence_weights(self, records: Records) -> Floats:
+        """What multiplies each record's influence before the clusters' sums are squared."""
+        return np.sqrt(records.weight) if self.weights_are_counts else records.weight
+
+    def labels(self) -> list[str]:
+        """Each group as messages name it."""
+        if self.groups.columns.empty:
+            return ["the cohort"]
+        return [
+            ", ".join(f"{name}={listing([value])}" for name, value in group.items())
+            for group in self.groups.to_dict("records")
+        ]
+
+    def as_counts(self, values: Floats) -> Any:
+        return values if self.weighted else np.rint(values).astype(np.int64)
+
+
+def select_transitions(
+    lx: Lexis, caller: str, from_state: Any, to_state: Any, **options: Any
+) -> Sample:
+    """The time at risk of the chosen transitions, with those as its events."""
+    counts = require_lexis(lx, caller).transitions()
+    pairs = choose_transitions(counts, from_state, to_state, need_events=False)
+    origins = [origin for origin, _ in pairs] or counts.index.tolist()
+    return select(lx, origins, pairs, **options)
+
+
+def select(
+    lx: Lexis,
+    origins: Sequence[Any],
+    transitions: list[Transition],
+    *,
+    by: Any,
+    timescale: str | None,
+    start: Any,
+    weights: Any,
+    cluster: Any,
+    robust: bool | None,
+    strata: Any = None,
+) -> Sample:
+    """The complete records in `origins` that reach beyond `start`."""
+    frame, states, scale = lx._frame, lx.states, lx._choose_timescale(timescale)
+    by, start = read_grouping(lx, by, "by"), read_start(start, scale)
+    origin = frame["lex_from"].array.codes.astype(np.intp)
+    target = frame["lex_to"].array.codes.astype(np.intp)
+    counted = np.zeros((len(states), len(states)), dtype=bool)
+    for a, b in transitions:
+        counted[states.index(a), states.index(b)] = True
+    event = counted[origin, target]
+    entry = frame[scale].to_numpy()
+    exit = entry + frame["lex_dur"].to_numpy()
+    weight = read_weights(frame, weights)
+    person = pd.factorize(frame["lex_id"])[0]
+    unit = person if cluster is None else pd.factorize(column(frame, cluster, "cluster"))[0]
+
+    wanted = np.array([state in origins for state in states])[origin] & (weight != 0)
+    if start is not None:
+        wanted &= ~(exit <= start + lx._tolerance)
+        entry = np.maximum(entry, start)
+    named = [scale, *by, *read_grouping(lx, strata, "strata")]
+    missing = {repr(name): frame[name].isna().to_numpy() for name in named}
+    missing |= {"weights": np.isnan(weight), "cluster": unit < 0}
+    kept = np.flatnonzero(_complete(wanted, missing, event))
+    if not len(kept):
+        after = "" if start is None else f" after start={start:g}"
+        raise DataError(
+            f"Nobody is at risk on {scale!r}{after}. Check from_state, start and weights."
+        )
+    records = Records(
+        np.arange(len(frame)), entry, exit, origin, target, event, weight, person, unit
+    )
+    if len(kept) < len(frame):
+        records = records.take(kept)
+    group, groups = number_groups(frame[by].iloc[kept], by)
+    variance = _choose_variance(records, cluster is not None, robust)
+    return Sample(
+        lx, scale, start, transitions, records, group, groups, weights is not None, *variance
+    )
+
+
+def _complete(wanted: Bools, missing: dict[str, Bools], event: Bools) -> Bools:
+    culprits = {name: gaps for name, gaps in missing.items() if (gaps & wanted).any()}
+    if not culprits:
+        return wanted
+    lost = wanted & np.logical_or.reduce(list(culprits.values()))
+    warn(
+        f"Left out for a missing value of {' or '.join(culprits)}: {rows(np.flatnonzero(lost))} "
+        f"with {count(event[lost].sum(), 'event')}. Fill the values in, or select the other "
+        "records with query().",
+        DataWarning,
+    )
+    return wanted & ~lost
+
+
+def _choose_variance(records: Records, clustered: bool, robust: bool | None) -> tuple[bool, bool]:
+    """Whether the weights count persons, and whether the variance is the jackknife's."""
+    if robust is not None and not isinstance(robust, bool | np.bool_):
+        raise LexisError(f"robust is {robust!r}; give True, False or None.")
+    if robust is not None:
+        if clustered and not robust:
+            raise LexisError("cluster= asks for the robust variance; leave out robust=False.")
+        return not robust, bool(robust)
+    if clustered or (records.weight != np.rint(records.weight)).any():
+        return False, True
+    repeated = np.bincount(records.person[records.event], minlength=1).max() > 1
+    return not weights_change(records), bool(repeated)
+
+
+def weights_change(records: Records) -> bool:
+    """Whether somebody's records differ in weight, which counts of persons cannot."""
+    of_person = np.empty(records.person.max() + 1)
+    of_person[records.person] = records.weight
+    return bool((of_person[records.person] != records.weight).any())
+
+
+def at_risk_again(sample: Sample, ended: Bools) -> Bools:
+    """The records that follow one of the same person's `ended` records."""
+    records = sample.records
+    clock = sample.lx._frame[sample.lx._clocks[0]].to_numpy()[records.row]
+    first_end = np.full(records.person.max() + 1, np.inf)
+    np.minimum.at(first_end, records.person[ended], clock[ended])
+    return clock > first_end[records.person]

@@ -1,0 +1,220 @@
+"""The Kaplan-Meier and Nelson-Aalen estimators."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import DataWarning, PredictionWarning, check_choice, count, listing, warn
+from lexis.followup.core import Lexis
+from lexis.nonparametric.curve_frames import LIMITS, Curve, curve_frame
+from lexis.nonparametric.jackknife import Influences, curve_variance
+from lexis.nonparametric.risk_sets import RiskSets
+from lexis.nonparametric.sample import Sample, at_risk_again, select_transitions
+from lexis.numerics.arrays import Floats
+from lexis.numerics.limits import check_level
+
+
+def kaplan_meier(
+    lx: Lexis,
+    by: Any = None,
+    times: Any = None,
+    ci: str = "log-log",
+    *,
+    timescale: str | None = None,
+    from_state: Any = None,
+    to_state: Any = None,
+    start: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    competing: str = "warn",
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The Kaplan-Meier estimate of survival, with late entry.
+
+    Parameters
+    ----------
+    lx : Lexis
+    by : column or list of columns, optional
+        One curve for each combination that occurs.
+    times : number or list, optional
+        Values on the timescale; dates too, on `per`. By default each curve's origin, its event
+        times and its end of follow-up.
+    ci : "log-log", "log" or "plain"
+        The scale on which the confidence limits are symmetric.
+    timescale : str, optional
+        Needed if there are several.
+    from_state, to_state : state or list of states, optional
+        Needed if there are several kinds of transition.
+    start : number, optional
+        Gives survival among those who are free of the event at this value of the timescale.
+    weights : column or array, optional
+        Whole numbers count persons; others are sampling weights. See `robust`.
+    cluster : column or array, optional
+        Groups of persons whose outcomes may be correlated.
+    robust : bool, optional
+        True reads the weights as sampling weights and gives the infinitesimal jackknife variance;
+        False reads them as counts and gives Greenwood's. By default the jackknife is used with
+        clusters, fractional weights or repeated events.
+    competing : "warn" or "censor"
+        Other ways out of `from_state` are censored. "censor" says that this is meant.
+    level : float
+        The confidence level.
+
+    Returns
+    -------
+    DataFrame
+        The `by` columns, `time`, `at_risk`, `events` (since the row before), `estimate`, `se`,
+        `lower` and `upper`. After a group's follow-up the estimate is missing, unless it is 0.
+
+    Examples
+    --------
+    >>> import lexis
+    >>> lung = lexis.Lexis(lexis.datasets.load("lung"), exit={"tfe": "time"},
+    ...                    exit_state="status", states={1: "Alive", 2: "Dead"})
+    >>> lexis.kaplan_meier(lung, by="sex", times=365).round(3)
+       sex   time  at_risk  events  estimate     se  lower  upper
+    0    1  365.0       35      85     0.336  0.043  0.253  0.421
+    1    2  365.0       30      36     0.526  0.060  0.404  0.635
+    """
+    check_choice("ci", ci, LIMITS)
+    check_level(level)
+    sample = survival_sample(
+        lx,
+        "kaplan_meier",
+        from_state,
+        to_state,
+        competing,
+        by=by,
+        timescale=timescale,
+        start=start,
+        weights=weights,
+        cluster=cluster,
+        robust=robust,
+    )
+    return curve_frame(sample, product_limit, "Survival", times, ci, level)
+
+
+def nelson_aalen(
+    lx: Lexis,
+    by: Any = None,
+    times: Any = None,
+    ci: str = "log",
+    *,
+    timescale: str | None = None,
+    from_state: Any = None,
+    to_state: Any = None,
+    start: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The Nelson-Aalen estimate of the cumulative hazard, with late entry.
+
+    The arguments and the result are those of `kaplan_meier`, but `ci` is "log" or "plain". It
+    holds for one cause among several as it stands. For recurrent events it is the mean number of
+    events a person, and its variance allows for their dependence.
+
+    Examples
+    --------
+    >>> import lexis
+    >>> lung = lexis.Lexis(lexis.datasets.load("lung"), exit={"tfe": "time"},
+    ...                    exit_state="status", states={1: "Alive", 2: "Dead"})
+    >>> lexis.nelson_aalen(lung, times=365).round(3)
+        time  at_risk  events  estimate     se  lower  upper
+    0  365.0       65     121     0.888  0.087  0.733  1.076
+    """
+    check_choice("ci", ci, ("log", "plain"))
+    check_level(level)
+    sample = select_transitions(
+        lx,
+        "nelson_aalen",
+        from_state,
+        to_state,
+        by=by,
+        timescale=timescale,
+        start=start,
+        weights=weights,
+        cluster=cluster,
+        robust=robust,
+    )
+    return curve_frame(sample, summed_hazard, "Cumulative hazard", times, ci, level)
+
+
+def survival_sample(
+    lx: Lexis, caller: str, from_state: Any, to_state: Any, competing: str, **options: Any
+) -> Sample:
+    """The records for a survival curve, with warnings where it is not a probability."""
+    check_choice("competing", competing, ("warn", "censor"))
+    sample = select_transitions(lx, caller, from_state, to_state, **options)
+    records, states = sample.records, lx.states
+    followed = np.bincount(records.origin, minlength=len(states)) > 0
+    rivals = ~records.event & ~followed[records.target]
+    if competing == "warn" and rivals.any():
+        names = listing(states[code] for code in np.unique(records.target[rivals]))
+        warn(
+            f"{caller} treats {count(rivals.sum(), 'competing event')} ({names}) as censoring, so "
+            "1 - survival overstates the risk. For the risk, use aalen_johansen; for survival free "
+            "of every event, list them all in to_state=. If you mean it, pass competing='censor'.",
+            PredictionWarning,
+        )
+    # On a scale that restarts at each event, each spell is a waiting time of its own.
+    if sample.scale in lx._clocks and (again := at_risk_again(sample, records.event)).any():
+        ids = lx._frame["lex_id"].iloc[records.row[again]].unique()
+        warn(
+            f"{caller} found {count(len(ids), 'person')} at risk again after the event (ids "
+            f"{listing(ids)}), so the curve is not the chance of no event. Select the follow-up "
+            "before the first event with query(), or use nelson_aalen or aalen_johansen.",
+            DataWarning,
+        )
+    return sample
+
+
+def product_limit(sample: Sample, risk: RiskSets) -> Curve:
+    events, staying = risk.events(risk.records.event), risk.staying()
+    at_risk = events + staying
+    survival = np.cumprod(np.append(1.0, staying / at_risk), dtype=np.float64)
+    se = survival * np.sqrt(hazard_variance(sample, risk, events, at_risk, per_survivor(staying)))
+    se[survival == 0] = np.nan
+    return _one_column(risk, events, survival, se, finished=survival[-1] == 0)
+
+
+def summed_hazard(sample: Sample, risk: RiskSets) -> Curve:
+    events = risk.events(risk.records.event)
+    at_risk = events + risk.staying()
+    se = np.sqrt(hazard_variance(sample, risk, events, at_risk, 1 / at_risk))
+    return _one_column(risk, events, np.cumsum(np.r_[0.0, events / at_risk]), se, finished=False)
+
+
+def per_survivor(staying: Floats) -> Floats:
+    """The effect of one more event on -log S. With no survivor S is 0, and nothing moves it."""
+    return np.divide(1, staying, out=np.zeros(len(staying)), where=staying > 0)
+
+
+def hazard_variance(
+    sample: Sample, risk: RiskSets, events: Floats, at_risk: Floats, effect: Floats
+) -> Floats:
+    """The variance, from the origin on, of a sum to which one more event would add `effect`."""
+    drift = np.r_[0.0, effect * events / at_risk]
+    if not sample.robust:
+        return np.cumsum(drift)
+    records = risk.records
+    influences = Influences(
+        cluster=records.cluster,
+        weight=sample.influence_weights(records),
+        state=np.zeros_like(risk.first),
+        first=risk.first,
+        last=risk.last,
+        at_exit=(np.r_[0.0, effect][risk.last] * records.event)[:, None],
+    )
+    return curve_variance(np.ones((len(drift), 1, 1)), drift[:, None, None], influences)[:, 0]
+
+
+def _one_column(
+    risk: RiskSets, events: Floats, estimate: Floats, se: Floats, finished: bool
+) -> Curve:
+    columns = (risk.at_risk(), np.r_[0.0, events], estimate, se)
+    at_risk, events, estimate, se = (values[:, None] for values in columns)
+    return Curve(risk, at_risk, events, estimate, se, finished)
