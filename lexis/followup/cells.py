@@ -1,0 +1,26 @@
+"""Cells of a user's table: which stand for nothing, and how messages point at them."""
+
+import pandas as pd
+
+from lexis.errors import DataError, listing, rows
+from lexis.numerics.arrays import Bools
+
+# "None" is left out on purpose: it is a common level of a treatment or a complication.
+MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null")
+
+# The name of an index that numbers rows as a spreadsheet would show the file.
+FILE_ROW = "row of the file"
+
+
+def point_at(values: pd.Series, chosen: Bools) -> str:
+    """As in: 'x', 'y' in 2 rows (3, 8)."""
+    cells = values[chosen]
+    shown = (text[:60] for text in map(str, cells.iloc[:1000].unique()))
+    place = " of the file" if values.index.name == FILE_ROW else ""
+    return f"{listing(shown, 3)} in {rows(cells.index)}{place}"
+
+
+def refuse_cells(bad: Bools, values: pd.Series, problem: str, way_out: str) -> None:
+    """Raise '<problem>: <cells and rows>. <way out>' if any cell is bad."""
+    if bad.any():
+        raise DataError(f"{problem}: {point_at(values, bad)}. {way_out}")

@@ -1,0 +1,74 @@
+"""What the user may say about dates that do not speak for themselves."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from lexis.errors import LexisError, listing
+
+# Dates outside these years are mistakes or placeholders.
+FIRST_YEAR, LAST_YEAR = 1500, 2199
+
+ORIGINS = {
+    "excel": "1899-12-30",
+    "excel1904": "1904-01-01",
+    "stata": "1960-01-01",
+    "sas": "1960-01-01",
+    "r": "1970-01-01",
+}
+
+
+@dataclass(frozen=True)
+class DateRules:
+    """The arguments of `lexis.read` that concern dates. The last three may differ by column."""
+
+    dayfirst: bool | None = None
+    yearfirst: bool | None = None
+    latest_year: Any = None
+    date_origin: Any = None
+    sentinels: Any = None
+    # Of these arguments `from_dates` has only `dayfirst`, so its messages point to `read`.
+    reading: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("dayfirst", "yearfirst"):
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, bool | np.bool_):
+                raise LexisError(f"{name}= is {value!r}; give True or False.")
+        for year in _each(self.latest_year):
+            if not isinstance(year, Integral) or not FIRST_YEAR <= int(year) <= LAST_YEAR:
+                raise LexisError(f"latest_year= is {year!r}; give a year, such as 2024.")
+        for origin in _each(self.date_origin):
+            _word_or_date("date_origin", origin, list(ORIGINS))
+        for meaning in _each(self.sentinels):
+            _word_or_date("sentinels", meaning, ["missing", "keep"])
+
+    def setting(self, argument: str, column: Any) -> Any:
+        value = getattr(self, argument)
+        return value.get(column) if isinstance(value, Mapping) else value
+
+    def advise(self, way_out: str) -> str:
+        if self.reading:
+            return way_out
+        return f"{way_out} Do that in lexis.read, which takes a table as well as a file."
+
+
+def _each(setting: Any) -> list[Any]:
+    if isinstance(setting, Mapping):
+        return list(setting.values())
+    return [] if setting is None else [setting]
+
+
+def _word_or_date(argument: str, value: Any, words: list[str]) -> None:
+    if value in words:
+        return
+    with suppress(ValueError):
+        if re.fullmatch(r"\d{4}-\d\d-\d\d( 00:00:00)?", str(value)):
+            np.datetime64(value)
+            return
+    raise LexisError(f"{argument}= is {value!r}; give {listing(words)} or a date as 2020-12-31.")

@@ -1,0 +1,24 @@
+"""Arrow's work on columns, spread over the cores. It releases the interpreter's lock."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+
+def in_parallel(work: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """Like `map`. The work must not warn, since a thread cannot find the user's line."""
+    import pyarrow as pa
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(work, *arguments))
+
+
+def cast(column: Any, kind: Any) -> Any:
+    """An Arrow column as another type."""
+    import pyarrow as pa
+
+    # A cast that fails takes long over it, so a few cells go first.
+    column[:200].cast(kind)
+    if len(getattr(column, "chunks", ())) < 2:
+        return column.cast(kind)
+    return pa.chunked_array(in_parallel(lambda chunk: chunk.cast(kind), column.chunks), kind)

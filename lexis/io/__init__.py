@@ -1,0 +1,5 @@
+"""Reading the files that cohorts arrive in."""
+
+from lexis.io.reading import read
+
+__all__ = ["read"]

@@ -1,0 +1,199 @@
+"""Deciding what each column holds: text, numbers, truth values or dates."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lexis.errors import DataWarning, LexisError, listing, warn
+from lexis.followup.cells import MISSING, point_at, refuse_cells
+from lexis.followup.columns import as_list
+from lexis.followup.date_text import mostly_dates
+from lexis.followup.threads import in_parallel
+from lexis.io.doubts import warn_of_lookalikes, warn_of_units
+from lexis.io.numbers import WrittenNumbers, is_number, settle_decimal
+from lexis.io.text import first_cells, matching, tidy, without
+from lexis.numerics.arrays import Bools
+
+_ID = re.compile(r"(?i:(^|[^a-z])id($|[^a-z]))|[a-z]I[dD]$")
+_TRUE, _FALSE = ("TRUE", "True", "true"), ("FALSE", "False", "false")
+_EXACT = 2**53
+
+
+@dataclass(frozen=True)
+class Declared:
+    """The arguments of `read` that say what columns hold."""
+
+    text: list[Any]
+    numbers: list[Any]
+    dates: list[Any]
+    missing: Any
+    decimal: str | None
+
+    def __post_init__(self) -> None:
+        named = [*set(self.text), *set(self.numbers), *set(self.dates)]
+        if twice := [name for name in dict.fromkeys(named) if named.count(name) > 1]:
+            raise LexisError(f"Name {listing(twice)} in only one of text=, numbers= and dates=.")
+
+    def markers(self, name: Any) -> list[str]:
+        """What the user says is missing in a column."""
+        given = self.missing.get(name) if isinstance(self.missing, Mapping) else self.missing
+        return [str(marker).strip() for marker in as_list(given)]
+
+
+def is_id(name: Any) -> bool:
+    return bool(_ID.search(str(name)))
+
+
+def convert_text(
+    columns: Mapping[Any, Any],
+    index: pd.Index,
+    declared: Declared,
+    *,
+    typed: bool = False,
+    exact: Mapping[Any, Bools] | None = None,
+    comma_separated: bool = False,
+) -> tuple[dict[Any, pd.Series], list[Any]]:
+    """Arrow columns of text as Series, and the names of those that are still to be read as dates.
+
+    In a `typed` file, text was stored as text on purpose, and becomes numbers only on request.
+    """
+    result, dates, numeric = {}, [], []
+    markers = [
+        [*([""] if name in declared.text else MISSING), *declared.markers(name)] for name in columns
+    ]
+    for name, cells in zip(columns, in_parallel(without, columns.values(), markers), strict=True):
+        result[name] = values = _series(cells, index, name)
+        sample = first_cells(cells)
+        if name in declared.text:
+            continue
+        if name not in declared.numbers and not is_id(name) and mostly_dates(sample[:50]):
+            dates.append(name)
+        elif name in declared.numbers or (not typed and _may_be_numbers(values, cells, sample)):
+            column = WrittenNumbers(values, cells, (exact or {}).get(name))
+            if _accept(column, column.words, declared):
+                numeric.append(column)
+        elif name not in declared.dates:
+            result[name] = values if typed else _truth_values(values, sample)
+            if not is_id(name):
+                warn_of_units(values, sample)
+                warn_of_lookalikes(values, cells)
+
+    mark = declared.decimal or settle_decimal(numeric, comma_separated=comma_separated)
+    for column in numeric:
+        if _accept(column, column.unfit[mark], declared):
+            numbers = _series(column.convert(mark), index, column.values.name)
+            rounded = numbers.dtype.kind == "f" and _has_long_integers(column.values, numbers)
+            if not rounded or column.values.name in declared.numbers:
+                result[numbers.name] = numbers
+    return result, dates
+
+
+def text_cells(values: pd.Series) -> Any:
+    """A typed column as tidy Arrow text."""
+    if pd.api.types.infer_dtype(values) != "string":
+        values = plain_numbers(values).astype(object).map(_as_text, na_action="ignore")
+    cells = pa.array(values.astype(object), pa.large_string(), from_pandas=True)
+    return tidy(pa.chunked_array([cells]))
+
+
+def plain_numbers(values: pd.Series) -> pd.Series:
+    """Numbers as int64 if all are whole and otherwise as float64, whatever the file called them."""
+    if pd.api.types.infer_dtype(values) == "decimal":
+        whole = all(value == value.to_integral_value() for value in values.dropna())
+        if whole and any(abs(value) >= _EXACT for value in values.dropna()):
+            return values.map(lambda value: str(int(value)), na_action="ignore")
+        values = values.astype(float)
+    if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "iuf":
+        return values
+    if values.dtype.kind != "f":
+        # Stata's bytes would overflow in age ** 2.
+        return values if values.dtype.itemsize == 8 else values.astype(np.int64)
+    numbers = values.to_numpy()
+    for part in (numbers[:200], numbers):
+        if not ((part == np.floor(part)) & (np.abs(part, dtype=float) < _EXACT)).all():
+            return values.astype(float)
+    return values.astype(np.int64)
+
+
+def blank_markers(values: pd.Series, markers: list[str]) -> pd.Series:
+    """A column of numbers, dates or categories without the values that the user calls missing."""
+    marked = np.zeros(len(values), dtype=bool)
+    for marker in markers:
+        with suppress(ValueError):
+            if values.dtype.kind in "iuf":
+                marked |= values.isin([float(marker)]).to_numpy()
+            elif values.dtype.kind == "M":
+                marked |= values.astype(str).str.removesuffix(" 00:00:00").isin([marker]).to_numpy()
+            else:
+                marked |= values.astype(str).isin([marker]).to_numpy()
+    if not marked.any():
+        return values
+    values = values.mask(marked)
+    return values.cat.remove_unused_categories() if values.dtype == "category" else values
+
+
+def _series(cells: Any, index: pd.Index, name: Any) -> pd.Series:
+    return cells.to_pandas().set_axis(index).rename(name)
+
+
+def _as_text(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _may_be_numbers(values: pd.Series, cells: Any, sample: list[str]) -> bool:
+    if 2 * sum(map(is_number, sample)) < len(sample):
+        return False
+    # As numbers, the ids 1.1 and 1.10, or 1E3 and 10E2, would be one person.
+    if is_id(values.name) and not pc.all(pc.ascii_is_decimal(cells), min_count=0).as_py():
+        return False
+    if any(cell[0] == "0" and cell[1:].isdecimal() for cell in sample):
+        return False
+    zeros = cells.filter(pc.starts_with(cells, "0"))
+    if matching(zeros, r"0[\dxX][\da-fA-F]*").any():
+        return False
+    if matching(zeros, r"0\d.*").any():
+        warn(
+            f"Column {values.name!r} stays text, because of the leading zeros of "
+            f"{point_at(values, matching(cells, '0[0-9].*'))}. Name it in numbers= or text=.",
+            DataWarning,
+        )
+        return False
+    return True
+
+
+def _accept(column: WrittenNumbers, unfit: Bools, declared: Declared) -> bool:
+    """Whether no cell is unfit. A column that stays text would enter a model as a factor."""
+    name = column.values.name
+    if name in declared.numbers:
+        way_out = "Correct those cells, list them in missing=, or check decimal=."
+        refuse_cells(unfit, column.values, f"Column {name!r} is not a number", way_out)
+    elif unfit.any() and name not in declared.dates:
+        warn(
+            f"Column {name!r} stays text, because these are not numbers: "
+            f"{point_at(column.values, unfit)}. Correct them, list them in missing=, check "
+            "decimal=, or name the column in text=.",
+            DataWarning,
+        )
+    return not unfit.any()
+
+
+def _has_long_integers(text: pd.Series, numbers: pd.Series) -> bool:
+    """Whether floats would round some id."""
+    long = np.abs(numbers.to_numpy()) >= _EXACT
+    return bool(long.any() and text[long].str.isdecimal().any())
+
+
+def _truth_values(values: pd.Series, sample: list[str]) -> pd.Series:
+    if not set(sample) <= {*_TRUE, *_FALSE}:
+        return values
+    true, absent = values.isin(_TRUE), values.isna()
+    if not (true | absent | values.isin(_FALSE)).all():
+        return values
+    return true.astype("boolean").mask(absent) if absent.any() else true

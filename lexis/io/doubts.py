@@ -1,0 +1,45 @@
+"""Warnings about text that a model would take for more levels than were meant."""
+
+import re
+import unicodedata
+from typing import Any
+
+import pandas as pd
+import pyarrow.compute as pc
+
+from lexis.errors import DataWarning, warn
+from lexis.io.text import byte_range
+
+_WITH_UNIT = re.compile(r"([$€£] ?)?[+-]?\d[\d.,]* ?([^\d\s.,]\S{0,7})?")
+_MOST_LEVELS = 100
+# The first byte of full-width letters in UTF-8.
+_WIDE = 0xEF
+
+
+def warn_of_units(values: pd.Series, sample: list[str]) -> None:
+    found = [_WITH_UNIT.fullmatch(cell) for cell in set(sample)]
+    units = {match.groups() if match else None for match in found}
+    # A few values with a unit, such as doses, are levels.
+    if len(found) > 10 and len(units) == 1 and any(units.pop() or ()):
+        warn(
+            f"Column {values.name!r} stays text, because its numbers have a unit, as in "
+            f"{sample[0]!r}. Remove the unit from the cells, or name the column in text=.",
+            DataWarning,
+        )
+
+
+def warn_of_lookalikes(values: pd.Series, cells: Any) -> None:
+    """Levels such as "Alive" and "Alive.", of which the second would count as an event."""
+    if byte_range(cells)[1] < _WIDE and not pc.any(pc.ends_with(cells, ".")).as_py():
+        return
+    levels = cells.unique().drop_null()
+    seen: dict[str, str] = {}
+    for level in levels.to_pylist() if len(levels) <= _MOST_LEVELS else ():
+        twin = seen.setdefault(unicodedata.normalize("NFKC", level).rstrip("."), level)
+        if twin != level:
+            warn(
+                f"Column {values.name!r} has both {twin!r} and {level!r}, which stay two values. "
+                "Correct the cells, or name the column in text= if they do differ.",
+                DataWarning,
+            )
+            return

@@ -1,0 +1,115 @@
+"""From bytes in any encoding to UTF-8."""
+
+import codecs
+import re
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+
+from lexis.errors import DataError, DataWarning, LexisError, listing, warn
+
+# UTF-32 goes first, because its mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = "cp1250 cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp1257 cp932 gb18030 cp949 cp950"
+_EXAMPLES = "such as 'cp1252' (Western), 'cp1250' (Central European) or 'cp1251' (Cyrillic)"
+
+
+def check_encoding(encoding: str | None) -> None:
+    try:
+        "a".encode("utf-8" if encoding is None else encoding)
+    except (LookupError, TypeError):
+        raise LexisError(f"encoding={encoding!r} is unknown; give one {_EXAMPLES}.") from None
+
+
+def to_utf8(content: bytes, encoding: str | None) -> bytes:
+    """The text without its byte-order mark. A mark outranks `encoding`."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(content)
+    if encoding is None and re.search(rb"[\x01-\x08\x0e-\x19]", content[:4096]):
+        raise DataError(
+            "This is not a text table, nor an Excel, Stata, SAS, SPSS or Parquet file. Export it "
+            "as one of those. If it is text, give encoding=."
+        )
+    if encoding not in (None, "utf-8") or not _is_utf8(content):
+        content = decode(content, encoding or find_encoding(content)).encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def decode(content: bytes, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        near = content[max(error.start - 10, 0) : error.end + 10]
+        raise DataError(
+            f"The text is not valid {encoding} on line {line:,}, at {near!r}. Give the right "
+            f"encoding=, {_EXAMPLES}; if the file mixes encodings, correct that line."
+        ) from None
+
+
+def find_encoding(content: bytes) -> str:
+    """UTF-8, or else the likeliest code page, with a warning since no file says which it has."""
+    if _is_utf8(content):
+        return "utf-8"
+    first = int(np.argmax(np.frombuffer(content, np.uint8) > 127))
+    # Whole lines, so that no letter of several bytes is cut in two.
+    end = content.find(b"\n", first + 10**6)
+    part = content[content.rfind(b"\n", 0, first) + 1 : end if end > 0 else None]
+    cells = dict.fromkeys(re.findall(rb'[^\x00-\x1f,;"]+', part))
+    sample = b"\n".join(cell for cell in cells if not cell.isascii())
+    as_utf8 = part.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd"):
+        # UTF-8 with stray bytes: decoding will point at the first.
+        return "utf-8"
+    encoding = _likeliest_code_page(sample)
+    shown = (word.strip()[:40] for word in sample.decode(encoding, "replace").splitlines())
+    warn(
+        f"The text is not UTF-8, and the file does not name its code page. It was read as "
+        f"{encoding}, which gives {listing(shown, 3)}. Confirm that with encoding={encoding!r}, "
+        f"or give another, {_EXAMPLES}.",
+        DataWarning,
+    )
+    return encoding
+
+
+def _likeliest_code_page(sample: bytes) -> str:
+    with suppress(UnicodeDecodeError):
+        # Detectors do badly on a few accented names, and those are nearly always Western.
+        text = sample.decode("cp1252")
+        if not re.search(r"[^\x00-\x7f]{4}|[a-z][^\x00-\x7f\xc0-\xff’–šžœ][a-z]", text):
+            return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES.split()).best()
+    if best is None:
+        raise DataError(
+            f"The text is not UTF-8, and no code page fits {sample[:30]!r} well. "
+            f"Give encoding=, {_EXAMPLES}."
+        )
+    return best.encoding
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    start = content[:400]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _is_utf8(content: bytes) -> bool:
+    # Arrow checks the bytes where they lie; decoding would copy them.
+    ends = pa.py_buffer(np.array([0, len(content)], dtype=np.int64))
+    text = pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(content)])
+    try:
+        text.validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True

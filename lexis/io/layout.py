@@ -1,0 +1,151 @@
+"""Where the table lies among the rows of a text file or a sheet."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lexis.errors import DataError, LexisError, listing
+from lexis.followup.cells import FILE_ROW, MISSING
+from lexis.followup.date_text import Form, parse
+from lexis.followup.threads import in_parallel
+from lexis.io.text import tidy, tidy_cell
+from lexis.numerics.arrays import Bools
+
+ROWS_EXAMINED = 200
+
+_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' ]*(?:[eE][+-]?\d+)?")
+_TOTAL = re.compile(
+    r"(grand )?(totals?|totale?|totalt|totaal|sum|summe|summa|gesamt|i alt|mean|average)\b.{0,12}",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arguments of `read` that place the table. Rows count from 1."""
+
+    header_row: int | None = None
+    skip_rows: Sequence[int] | None = None
+    names: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        header = [] if self.header_row is None else [self.header_row]
+        for argument, numbers in (("header_row", header), ("skip_rows", self.skip_rows or [])):
+            for number in numbers:
+                if isinstance(number, bool) or not isinstance(number, Integral) or int(number) < 1:
+                    raise LexisError(
+                        f"{argument}= has {number!r}; rows count from 1, as in a spreadsheet. "
+                        "For a file without a header, give names=."
+                    )
+
+
+@dataclass
+class Grid:
+    """A table as text. `numeric` marks, by column, the cells that a sheet held as numbers."""
+
+    columns: dict[str, Any]
+    index: pd.Index
+    numeric: dict[str, Bools]
+
+
+def find_header(rows: list[list[str]], layout: Layout) -> tuple[int, list[str]]:
+    """How many rows come before the data, and the columns' names, from the first rows."""
+    rows = [[tidy_cell(cell) for cell in row] for row in rows]
+    number = layout.header_row
+    if number is None and layout.names is not None:
+        number = 0
+    elif number is None:
+        number = _guess_header(rows, layout.skip_rows or ())
+    elif number > len(rows) or not any(rows[number - 1]):
+        raise DataError(f"header_row={number}, but that row is empty. Rows count from 1.")
+    return number, rows[number - 1] if layout.names is None else list(layout.names)
+
+
+def _guess_header(rows: list[list[str]], skipped: Sequence[int]) -> int:
+    used = {n: row for n, row in enumerate(rows, 1) if any(row) and n not in skipped}
+    if not used:
+        raise DataError(
+            "There is no table at the top of the file. Give header_row= if it is lower."
+        )
+    filled = {number: sum(map(bool, row)) for number, row in used.items()}
+    most = max(filled.values())
+    wide = [number for number in used if 2 * filled[number] > most]
+    # A label and its value, as in "Exported:,2024-01-31", fill most of a narrow table's width.
+    number = next(n for n in wide if filled[n] > 2 or filled[n] == most or not used[n][0])
+    if values := [cell for cell in used[number] if _is_value(cell)]:
+        raise DataError(
+            f"Row {number} holds {listing(values, 3)}, so it looks like data and not like column "
+            "names. Give header_row=, counting from 1, or names= if the file has no header."
+        )
+    below = [n for n in used if n > number]
+    if len(below) > 2 and not any(map(_is_value, used[below[0]])):
+        for place, cell in enumerate(used[below[0]]):
+            rest = [used[n][place] for n in below[1:] if place < len(used[n])]
+            rest = [other for other in rest if other not in MISSING]
+            if cell not in MISSING and len(rest) > 1 and all(map(_is_value, rest)):
+                raise DataError(
+                    f"Both row {number} and row {below[0]} ({listing(filter(None, used[below[0]]))}"
+                    ") look like headings. Give the one with the column names as header_row=, "
+                    f"and leave out a row of units with skip_rows=[{below[0]}]."
+                )
+    return number
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell)) or parse(cell).form != Form.NONE
+
+
+def make_grid(
+    names: list[str],
+    columns: list[Any],
+    index: pd.Index,
+    layout: Layout,
+    numeric: dict[int, Bools] | None = None,
+) -> Grid:
+    """Tidy columns under distinct names, without empty rows and nameless empty columns."""
+    columns = in_parallel(tidy, columns)
+    kept = np.zeros(len(index), dtype=bool)
+    for column in columns:
+        if not kept.all():
+            kept |= pc.not_equal(column, "").to_numpy(zero_copy_only=False)
+    if layout.skip_rows:
+        kept &= ~index.isin(layout.skip_rows)
+    if not kept.all():
+        columns, index = [column.filter(pa.array(kept)) for column in columns], index[kept]
+
+    grid = Grid({}, index.rename(FILE_ROW), {})
+    for place, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if not name and not pc.any(pc.not_equal(column, "")).as_py():
+            continue
+        name = name or f"column_{place + 1}"
+        if name in grid.columns:
+            raise DataError(
+                f"Several columns are named {name!r}. If that is not the row of names, give "
+                "header_row=; otherwise rename them, or give header_row= and new names=."
+            )
+        grid.columns[name] = column
+        if numeric and place in numeric:
+            grid.numeric[name] = numeric[place][kept]
+    if layout.skip_rows is None:
+        _refuse_totals(grid)
+    return grid
+
+
+def _refuse_totals(grid: Grid) -> None:
+    """A row at the end whose first cell says "Total", where no earlier row does."""
+    for position in range(max(len(grid.index) - 3, 1), len(grid.index)):
+        column = next(cells for cells in grid.columns.values() if cells[position].as_py())
+        label = column[position].as_py()
+        if _TOTAL.fullmatch(label) and pc.index(column, label).as_py() == position:
+            number = grid.index[position]
+            raise DataError(
+                f"Row {number} begins with {label!r}, so it looks like a summary and not a record. "
+                f"Leave it out with skip_rows=[{number}], or keep every row with skip_rows=[]."
+            )
