@@ -1,0 +1,173 @@
+"""Indirect standardisation: observed events against those that reference rates would give."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import LexisError, listing
+from lexis.followup.breaks import merge_breaks
+from lexis.followup.core import Lexis, require_lexis
+from lexis.followup.parts import as_parts
+from lexis.followup.records import is_event
+from lexis.followup.transitions import Transition
+from lexis.numerics.limits import check_level
+from lexis.rates.cells import add_cells, refuse_cells
+from lexis.rates.limits import poisson_limits
+from lexis.rates.reference import Reference, read_reference
+from lexis.rates.request import Layout, at_risk, ends_in, settle_layout, settle_transitions
+from lexis.rates.sums import TIME, band_labels, cell_sums
+
+_RESULTS = ("observed", "expected", "estimate", "lower", "upper")
+_GAP = "lex_gap "
+
+
+def smr(
+    data: Any,
+    reference: Any,
+    on: Mapping[str, str] | Sequence[str] | None = None,
+    rate: str = "rate",
+    by: str | Sequence[str] | None = None,
+    split: Mapping[str, Any] | None = None,
+    *,
+    from_state: Any = None,
+    to_state: Any = None,
+    outside: str = "raise",
+    reference_per: float = 1,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Standardised mortality (or incidence) ratios, with exact Poisson limits.
+
+    Parameters
+    ----------
+    data : Lexis
+    reference : table
+        One row a cell. Its time columns are the left edges of bands, in the unit of the
+        timescales. The last band is as wide as the one before it.
+    on : dict or list, optional
+        Our timescales and columns to the table's, or the names that both share. By default
+        ``{"age": "age", "per": "year", "sex": "sex"}``.
+    rate : str
+        The table's column of rates.
+    by, split, from_state, to_state
+        Groups, bands of time and transitions, as in `tabulate`.
+    outside : "raise", "extend" or "drop"
+        Follow-up beyond the table's edges is refused, given the nearest band's rate, or left out
+        with a warning.
+    reference_per : float
+        The amount of person-time that the table's rates refer to, such as 100_000.
+    level : float
+
+    Returns
+    -------
+    DataFrame
+        The groups and bands, `observed`, `expected`, their ratio `estimate`, `lower` and `upper`.
+        Model it with ``poisson(table, formula, events="observed", person_time="expected")``.
+
+    Examples
+    --------
+    >>> import lexis
+    >>> mgus = lexis.datasets.load("mgus2")
+    >>> lx = lexis.Lexis(mgus, entry={"age": "age", "per": "dxyr"}, duration=mgus.futime / 12,
+    ...                  exit_state="death")
+    >>> smr(lx, lexis.datasets.load("us_mortality"), by="sex").round(2)
+      sex  observed  expected  estimate  lower  upper
+    0   F       423    285.75      1.48   1.34   1.63
+    1   M       540    357.02      1.51   1.39   1.65
+    """
+    check_level(level)
+    parts = as_parts(data, "smr")
+    layout = settle_layout(parts, by, split, _RESULTS)
+    if "lex_to" in layout.covariates:
+        raise LexisError(
+            "by: reference rates are for one outcome, so they cannot be compared with each "
+            "'lex_to'. Call smr once for each to_state=, with that outcome's rates."
+        )
+    rates = read_reference(reference, parts.template, on, rate, reference_per, outside)
+    transitions = settle_transitions(parts.transitions(), layout, from_state, to_state)
+    sums = parts.map(partial(_sum_part, layout=layout, transitions=transitions, rates=rates))
+    cells = add_cells(sums, [*layout.keys, _GAP])
+    rates.report(cells[_GAP], cells[TIME], cells["observed"])
+    cells = cells[cells[_GAP] == ""].reset_index(drop=True)
+
+    observed, expected = cells["observed"].to_numpy(), cells["expected"].to_numpy()
+    refuse_cells(
+        (expected == 0) & (observed > 0),
+        cells[layout.keys] if layout.keys else cells[["observed"]],
+        "There are events, but every reference rate is 0,",
+        "Use wider groups or bands, or a reference table with more events.",
+    )
+    lower, upper = poisson_limits(observed, expected, level)
+    with np.errstate(invalid="ignore"):
+        ratio = observed / expected
+    table = cells[layout.keys].assign(
+        observed=observed.astype(np.int64),
+        expected=expected,
+        estimate=ratio,
+        lower=lower,
+        upper=upper,
+    )
+    return layout.mark(table)
+
+
+def _sum_part(
+    lx: Lexis, layout: Layout, transitions: list[Transition], rates: Reference
+) -> pd.DataFrame:
+    """One partition's `observed`, `expected` and `TIME`, by cell and by `_GAP` in the reference."""
+    records = at_risk(lx._frame, transitions)
+    events = {"observed": ends_in(records, [target for _, target in transitions])}
+    covariates = list(dict.fromkeys([*layout.covariates, *rates.strata.columns]))
+    breaks = merge_breaks(layout.breaks, rates.breaks, lx._tolerance)
+
+    def expect(fine: pd.DataFrame) -> pd.DataFrame:
+        rate, gaps = rates.look_up(fine)
+        cells = fine[[*layout.covariates, TIME, "observed"]].assign(
+            expected=np.nan_to_num(rate) * fine[TIME].to_numpy(), **{_GAP: gaps}
+        )
+        for scale, cuts in layout.breaks.items():
+            cells[scale] = band_labels(cuts, fine[scale].to_numpy(), lx._tolerance)
+        return cells
+
+    frames = cell_sums(records, covariates, breaks, lx._tolerance, events)
+    return add_cells(map(expect, frames), [*layout.keys, _GAP])
+
+
+def add_reference_rates(
+    data: Lexis,
+    reference: Any,
+    on: Mapping[str, str] | Sequence[str] | None = None,
+    rate: str = "rate",
+    *,
+    outside: str = "raise",
+    reference_per: float = 1,
+) -> Lexis:
+    """Follow-up split at the reference table's bands, with the rate that applies to each piece.
+
+    A piece expects ``reference_rate * lex_dur`` events, so a Poisson model with
+    ``offset="log_reference_rate"`` is a model of the SMR. Both new columns stay true under
+    further splits. The parameters are those of `smr`.
+
+    Examples
+    --------
+    >>> import lexis
+    >>> mgus = lexis.datasets.load("mgus2")
+    >>> lx = lexis.Lexis(mgus, entry={"age": "age", "per": "dxyr"}, duration=mgus.futime / 12,
+    ...                  exit_state="death")
+    >>> pieces = add_reference_rates(lx, lexis.datasets.load("us_mortality")).data
+    >>> round(float(pieces.reference_rate @ pieces.lex_dur), 2)
+    642.77
+    """
+    lx = require_lexis(data, "add_reference_rates")
+    added = ("reference_rate", "log_reference_rate")
+    if clashes := [name for name in added if name in lx._frame.columns]:
+        raise LexisError(f"The follow-up has the columns {listing(clashes)} already; rename them.")
+    rates = read_reference(reference, lx, on, rate, reference_per, outside)
+    split = lx.split(**rates.breaks) if rates.breaks else lx
+    records = split._frame
+    found, gaps = rates.look_up(records)
+    rates.report(gaps, records["lex_dur"].to_numpy(), is_event(records))
+    with np.errstate(divide="ignore"):
+        records = records.assign(reference_rate=found, log_reference_rate=np.log(found))
+    return split._replace(frame=records[gaps == ""].reset_index(drop=True))

@@ -1,0 +1,165 @@
+"""A table of reference rates: checking it, and finding the rate that applies to follow-up."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import (
+    DataError,
+    DataWarning,
+    LexisError,
+    check_choice,
+    count,
+    listing,
+    warn,
+)
+from lexis.followup.columns import (
+    as_frame,
+    as_list,
+    numbers,
+    refuse_rows,
+    require_columns,
+)
+from lexis.followup.core import Lexis
+from lexis.numerics.arrays import Floats, Ints
+from lexis.numerics.times import band_starting, distinct_times
+from lexis.rates.cells import amounts, cell_names, name_cells, refuse_repeats
+from lexis.rates.limits import check_per
+from lexis.rates.strata import find_strata
+
+USUAL_COLUMNS = {"age": "age", "per": "year", "sex": "sex"}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Rates by stratum and then by band on each scale. Both are keyed by our names."""
+
+    strata: pd.DataFrame
+    breaks: dict[str, Floats]
+    rates: Floats
+    outside: str
+    tolerance: float
+
+    def look_up(self, cells: pd.DataFrame) -> tuple[Floats, np.ndarray]:
+        """The rate for each row, which lies within one band, and why there is none, or ''."""
+        stratum = find_strata(self.strata, cells)
+        gaps = np.full(len(cells), "", dtype=object)
+        positions = [stratum]
+        for scale, breaks in self.breaks.items():
+            times = cells[scale].to_numpy()
+            band = band_starting(breaks, times, self.tolerance) - 1
+            if self.outside != "extend":
+                gaps[band < 0] = f"{scale!r} below {breaks[0]:g}"
+                gaps[band == len(breaks) - 1] = f"{scale!r} above {breaks[-1]:g}"
+            gaps[np.isnan(times)] = f"{scale!r} missing"
+            positions.append(band.clip(0, len(breaks) - 2))
+        if (unknown := stratum < 0).any():
+            gaps[unknown] = _name_unknown(self.strata, cells.loc[unknown, self.strata.columns])
+        return np.where(gaps == "", self.rates[tuple(positions)], np.nan), gaps
+
+    def report(self, gaps: Any, time: Any, events: Any) -> None:
+        """Refuse follow-up that has no rate, or warn that it is left out."""
+        sums = pd.DataFrame({"time": time, "events": events}).groupby(np.asarray(gaps)).sum()
+        lost = sums.drop(index="", errors="ignore")
+        if lost.empty:
+            return
+        reasons = [f"{amount:,.6g} with {gap}" for gap, amount in lost["time"].head(5).items()]
+        found = (
+            f"The reference table does not cover {lost['time'].sum():,.6g} of the "
+            f"{sums['time'].sum():,.6g} units of person-time, with "
+            f"{count(lost['events'].sum(), 'event')}: {'; '.join(reasons)}"
+            f"{'; ...' if len(lost) > 5 else '.'}"
+        )
+        if self.outside == "drop" and len(lost) < len(sums):
+            warn(f"{found} That follow-up is left out.", DataWarning)
+            return
+        raise DataError(
+            f"{found} Check that both use the same codes and unit of time. Then choose "
+            "outside='extend' to use the nearest band beyond the table's edges, or "
+            "outside='drop' to leave out whatever has no rate."
+        )
+
+
+def read_reference(
+    reference: Any, lx: Lexis, on: Any, rate: str, reference_per: float, outside: str
+) -> Reference:
+    check_choice("outside", outside, ["raise", "extend", "drop"])
+    check_per(reference_per)
+    table = as_frame(reference, "reference")
+    on = USUAL_COLUMNS if on is None else on
+    on = dict(on) if isinstance(on, Mapping) else {name: name for name in as_list(on)}
+    if not on or len(set(on.values())) < len(on):
+        raise LexisError(
+            f"on is {on!r}; map each of our timescales and columns to a column of its own in the "
+            f"reference table, as in on={USUAL_COLUMNS}."
+        )
+    require_columns(lx._frame, on, "on (a key, which names the follow-up's column)")
+    require_columns(table, on.values(), "on (a value, which names the reference's column)")
+    if table.empty:
+        raise DataError("The reference table has no rows.")
+    for name in on.values():
+        problem = f"The reference table's {name!r} is missing"
+        refuse_rows(table[name].isna().to_numpy(), table.index, problem, "Fill it in.")
+    theirs = table[list(on.values())]
+    rates = amounts(table, rate, theirs, "rate") / reference_per
+
+    scales = [name for name in on if name in lx._timescales]
+    covariates = [name for name in on if name not in scales]
+    ours = theirs.set_axis(list(on), axis=1)
+    strata = ours[covariates].drop_duplicates() if covariates else pd.DataFrame(index=[0])
+    positions, breaks = [find_strata(strata, ours)], {}
+    for scale in scales:
+        times = numbers(table, table[on[scale]], f"The reference table's {on[scale]!r}")
+        edges = distinct_times(times, lx._tolerance)
+        breaks[scale] = _close_bands(edges, on[scale])
+        positions.append(band_starting(edges, times, lx._tolerance) - 1)
+
+    def cells_at(stratum: Ints, *bands: Ints) -> pd.DataFrame:
+        edges = {s: breaks[s][band] for s, band in zip(scales, bands, strict=True)}
+        return strata.iloc[stratum].assign(**edges)[list(on)].rename(columns=on)
+
+    unused = [name for name in table.columns if name not in (*on.values(), rate)]
+    hint = f", or add what tells them apart to on=: {listing(unused)}." if unused else "."
+    refuse_repeats(cells_at(*positions), "The reference table", f"Keep one row a cell{hint}")
+    grid = np.full([len(strata), *(len(cuts) - 1 for cuts in breaks.values())], np.nan)
+    grid[tuple(positions)] = rates
+    if np.isnan(grid).any():
+        raise DataError(
+            f"The reference table has no row for {name_cells(cells_at(*np.where(np.isnan(grid))))}."
+            " Add the rates, or cut the table down to the bands that are complete."
+        )
+    return Reference(strata, breaks, grid, outside, lx._tolerance)
+
+
+def _close_bands(edges: Floats, name: str) -> Floats:
+    """The left edges and the right edge of the last band, which is as wide as the one before."""
+    if len(edges) < 2:
+        raise DataError(
+            f"The reference table has the one value {edges[0]:g} of {name!r}, so the width of its "
+            "band is unknown. To use these rates at all times, leave that scale out of on=."
+        )
+    widths = np.diff(edges)
+    usual = np.isclose(widths, np.median(widths))
+    holes = (widths[1:-1] > 1.5 * widths[:-2]) & usual[:-2] & usual[2:]
+    if holes.any() and usual.mean() >= 0.75:
+        at = np.flatnonzero(holes)[0] + 1
+        warn(
+            f"The reference table's {name!r} jumps from {edges[at]:g} to {edges[at + 1]:g}, where "
+            f"its other steps are {np.median(widths):g}. The rates at {edges[at]:g} are used for "
+            "that whole band. If rows are missing, add them.",
+            DataWarning,
+        )
+    return np.append(edges, edges[-1] + widths[-1])
+
+
+def _name_unknown(strata: pd.DataFrame, cells: pd.DataFrame) -> np.ndarray:
+    """For each cell, its values beside those that the table has."""
+    rows = strata.itertuples(index=False, name=None)
+    known = listing(strata.iloc[:, 0] if strata.shape[1] == 1 else rows)
+    which = cells.groupby(list(cells), observed=True, dropna=False).ngroup().to_numpy()
+    first = np.unique(which, return_index=True)[1]
+    names = [f"{name} (the table has {known})" for name in cell_names(cells.iloc[first])]
+    return np.array(names, dtype=object)[which]

@@ -1,0 +1,117 @@
+"""Person-year tables."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.followup.core import Lexis
+from lexis.followup.parts import as_parts
+from lexis.followup.transitions import Transition
+from lexis.numerics.limits import check_level
+from lexis.rates.cells import add_cells
+from lexis.rates.limits import check_per, poisson_limits
+from lexis.rates.request import Layout, at_risk, ends_in, settle_layout, settle_transitions
+from lexis.rates.sums import TIME, cell_sums
+from lexis.rates.triangles import COHORT, Cohorts, settle_cohorts
+
+_RESULTS = ("events", "person_time", "rate", "lower", "upper")
+
+
+def tabulate(
+    data: Any,
+    by: str | Sequence[str] | None = None,
+    split: Mapping[str, Any] | None = None,
+    *,
+    from_state: Any = None,
+    to_state: Any = None,
+    triangles: bool | tuple[str, str] = False,
+    per: float = 1,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Events, person-time and rates with exact Poisson limits, by groups and bands of time.
+
+    Parameters
+    ----------
+    data : Lexis
+    by : column or list of columns, optional
+        Missing values make a group of their own. "lex_from" and "lex_to" give rows for each state
+        of origin and each target. A timescale stands for the bands that it was split at.
+    split : dict, optional
+        Timescales to breaks or a width, as in `Lexis.split`. The split is never held.
+    from_state, to_state : label or list of labels, optional
+        The transitions to count, where there are several kinds.
+    triangles : bool or pair of str
+        Divide each square of `age` by `per` (or of the two scales named, age first) along its
+        diagonal, and add the column `cohort`.
+    per : float
+        The amount of person-time that `rate` and its limits refer to.
+    level : float
+
+    Returns
+    -------
+    DataFrame
+        One row for each cell with person-time: the groups, the left edge of each band, `events`,
+        `person_time`, `rate`, `lower` and `upper`. `lexis.poisson` takes it as it is.
+
+    Examples
+    --------
+    >>> import lexis
+    >>> lung = lexis.Lexis(lexis.datasets.load("lung"), exit={"tfe": "time"},
+    ...                    exit_state="status", states={1: "Alive", 2: "Dead"})
+    >>> tabulate(lung, split={"tfe": [0, 365]}, per=1000).round(2)
+         tfe  events  person_time  rate  lower  upper
+    0    0.0     121      55657.0  2.17   1.80   2.60
+    1  365.0      44      13936.0  3.16   2.29   4.24
+    """
+    check_level(level)
+    check_per(per)
+    parts = as_parts(data, "tabulate")
+    layout = settle_layout(parts, by, split, [*_RESULTS, *([COHORT] if triangles else [])])
+    cohorts = settle_cohorts(triangles, layout.breaks, parts.template._tolerance)
+    transitions = settle_transitions(parts.transitions(), layout, from_state, to_state)
+    keys = [*layout.keys, *([COHORT] if cohorts else [])]
+    sums = parts.map(partial(_sum_part, layout=layout, transitions=transitions, cohorts=cohorts))
+    cells = add_cells(sums, keys)
+    events, time = cells["events"].to_numpy(), cells[TIME].to_numpy()
+    # Sums of whole days or years come out whole, whatever the rounding of the mean records.
+    time = np.where(np.abs(time - time.round()) < 1e-13 * time, time.round(), time)
+    lower, upper = poisson_limits(events, time / per, level)
+    table = cells[keys].assign(
+        events=events.astype(np.int64),
+        person_time=time,
+        rate=events / time * per,
+        lower=lower,
+        upper=upper,
+    )
+    return layout.mark(table)
+
+
+def _sum_part(
+    lx: Lexis, layout: Layout, transitions: list[Transition], cohorts: Cohorts | None
+) -> pd.DataFrame:
+    """One partition's `events` and `TIME` by cell."""
+    extra = [COHORT] if cohorts else []
+    covariates = [name for name in layout.covariates if name != "lex_to"] + extra
+    outcomes = [transitions]
+    if "lex_to" in layout.covariates and transitions:
+        targets = dict.fromkeys(target for _, target in transitions)
+        outcomes = [[pair for pair in transitions if pair[1] == target] for target in targets]
+
+    def sum_outcome(outcome: list[Transition]) -> pd.DataFrame:
+        records = at_risk(lx._frame, outcome)
+        if cohorts:
+            records = records.assign(**{COHORT: cohorts.of(records)})
+        targets = [target for _, target in outcome]
+        events = {"events": ends_in(records, targets)}
+        frames = cell_sums(records, covariates, layout.breaks, lx._tolerance, events)
+        cells = add_cells(frames, [*covariates, *layout.breaks])
+        if "lex_to" in layout.covariates:
+            cells["lex_to"] = pd.Categorical(
+                targets[:1] * len(cells), dtype=records["lex_to"].dtype
+            )
+        return cells
+
+    return add_cells(map(sum_outcome, outcomes), [*layout.keys, *extra])

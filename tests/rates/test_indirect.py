@@ -1,0 +1,149 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import lexis
+from lexis import LexisError, smr
+from lexis.errors import DataError, DataWarning
+from lexis.rates import add_reference_rates
+
+RATES = pd.DataFrame({"age": [40, 45], "rate": [0.1, 0.2]})
+
+
+def aged(entry, exit, dead=1, **columns):
+    table = pd.DataFrame({"age": entry, "end": exit, "dead": dead, **columns})
+    return lexis.Lexis(table, entry={"age": "age"}, exit={"age": "end"}, exit_state="dead")
+
+
+def test_agrees_with_epi(mgus, us, r_rates):
+    wanted = pd.DataFrame(r_rates["epi_smr"])
+    table = smr(mgus, us, on={"age": "age", "per": "year", "sex": "sex"}, rate="rate", by="sex")
+    assert list(table) == ["sex", "observed", "expected", "estimate", "lower", "upper"]
+    assert_frame_equal(table[wanted.columns], wanted, check_dtype=False, rtol=1e-10)
+    assert_allclose(table.estimate, wanted.observed / wanted.expected)
+
+
+def test_bands_agree_with_pyears(mgus, us, r_rates):
+    wanted = pd.DataFrame(r_rates["pyears_expected"]).sort_values(["sex", "tfe"], ignore_index=True)
+    table = smr(mgus, us.sample(frac=1, random_state=0), by="sex", split={"tfe": [0, 1, 5, 10]})
+    assert_frame_equal(table[wanted.columns], wanted, check_dtype=False, rtol=1e-10)
+
+
+def test_parts_add_up(mgus, us, scattered):
+    options = {"by": "sex", "split": {"age": [62.5, 80]}}
+    assert_frame_equal(smr(scattered(mgus), us, **options), smr(mgus, us, **options))
+    with pytest.raises(DataError, match="does not cover") as whole:
+        smr(mgus, us.query("age >= 60"))
+    with pytest.raises(DataError) as parts:
+        smr(scattered(mgus), us.query("age >= 60"))
+    assert str(parts.value) == str(whole.value)
+
+
+def test_bands_need_not_be_the_tables():
+    table = smr(aged([41], [49]), RATES, on="age", split={"age": [43]})
+    assert_allclose(table[["age", "observed", "expected"]], [[-np.inf, 0, 0.2], [43, 1, 1.0]])
+
+
+def test_nothing_observed():
+    table = smr(aged([40] * 4, 45, dead=0), RATES, on="age")
+    assert_allclose(table.iloc[0], [0, 2, 0, 0, 1.844], atol=5e-4)
+
+
+def test_rates_per_100000():
+    table = smr(aged([40], [50]), RATES.assign(rate=[100, 200]), on="age", reference_per=100_000)
+    assert_allclose(table.expected, 0.015)
+
+
+def test_outside_the_table():
+    lx = aged([38, 49], [41, 53])
+    message = "not cover 5 of the 7 .* 1 event: 3 with 'age' above 50; 2 with 'age' below 40"
+    with pytest.raises(DataError, match=f"{message}.*outside='extend'.*outside='drop'"):
+        smr(lx, RATES, on="age")
+    extended = smr(lx, RATES, on="age", outside="extend")
+    assert_allclose(extended[["observed", "expected"]], [[2, 0.3 + 0.8]])
+    with pytest.warns(DataWarning, match=message):
+        dropped = smr(lx, RATES, on="age", outside="drop")
+    assert_allclose(dropped[["observed", "expected"]], [[1, 0.1 + 0.2]])
+    with pytest.raises(DataError, match="does not cover 1 of the 1"):
+        smr(aged([1], [2]), RATES, on="age", outside="drop")
+
+
+def test_follow_up_to_the_edges_up_to_rounding_is_covered():
+    assert_allclose(smr(aged([40 - 1e-13], [50 + 1e-13]), RATES, on="age").expected, 1.5)
+
+
+@pytest.mark.parametrize("outside", ["raise", "extend"])
+def test_unknown_and_missing_codes(outside):
+    lx = aged([40, 40, 40], [41, 42, 44], sex=["F", "m", None])
+    table = RATES.merge(pd.DataFrame({"sex": ["F", "M"]}), how="cross")
+    with pytest.raises(DataError, match=r"6 of the 7 .* 2 with sex='m' \(the table has 'F', 'M'\)"):
+        smr(lx, table, on=["age", "sex"], outside=outside)
+
+
+@pytest.mark.parametrize("ours", ["int64", "float64", "Int64", "category", "int64[pyarrow]"])
+@pytest.mark.parametrize("theirs", ["int64", "category", "Float64"])
+def test_strata_match_by_value(ours, theirs):
+    lx = aged([40, 40], [41, 42], sex=pd.Series([2, 1], dtype=ours), town=["a", "b"])
+    table = pd.DataFrame({"sex": [1, 2, 1], "town": ["a", "a", "b"], "rate": [1, 10, 100]})
+    assert smr(lx, table.astype({"sex": theirs}), on=["sex", "town"]).expected[0] == 210
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda t, at: pd.concat([t, t[at]]), "several rows for 1 cell"),
+        (lambda t, at: t[~at], "no row for 1 cell"),
+        (lambda t, at: t.assign(rate=t.rate.mask(at)), "'rate' is missing in 1 cell"),
+        (lambda t, at: t.assign(rate=t.rate.mask(at, -1)), "'rate' is negative in 1 cell"),
+    ],
+)
+def test_bad_cells_are_named(mgus, us, spoil, message):
+    at = us.eval("age == 70 and year == 1990 and sex == 'F'")
+    with pytest.raises(DataError, match=rf"{message} \(age=70, year=1990, sex='F'\)"):
+        smr(mgus, spoil(us, at))
+
+
+def test_a_whole_missing_year_is_noticed_but_abridged_ages_are_not(mgus, us):
+    with pytest.warns(DataWarning, match="'year' jumps from 1989 to 1991"):
+        smr(mgus, us.query("year != 1990"))
+    assert smr(mgus, us.query("age == 1 or age % 5 == 0")).observed[0] == 963
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"on": {"age": "age", "per": "year"}}, "add what tells them apart to on=: 'sex'"),
+        ({"on": {"year": "per"}}, "names the follow-up's column"),
+        ({"on": {"per": "per"}}, "names the reference's column"),
+        ({"rate": "mx"}, "Unknown column 'mx'"),
+        ({"outside": "clip"}, "value of outside"),
+        ({"by": "lex_to"}, "once for each to_state"),
+    ],
+)
+def test_bad_requests(mgus, us, options, message):
+    with pytest.raises(LexisError, match=message):
+        smr(mgus, us, **options)
+
+
+def test_one_band_has_no_width_and_zero_rates_give_no_ratio():
+    with pytest.raises(DataError, match="one value 40 of 'age'"):
+        smr(aged([40], [41]), RATES[:1], on="age")
+    with pytest.raises(DataError, match=r"every reference rate is 0, in 1 cell \(age=40\)"):
+        smr(aged([40], [41]), RATES.assign(rate=0), on="age", split={"age": 5})
+
+
+def test_reference_rates_on_pieces_survive_further_splits(mgus, us, r_rates):
+    data = add_reference_rates(mgus, us).split(tfe=2).data
+    expected = (np.exp(data.log_reference_rate) * data.lex_dur).groupby(data.sex).sum()
+    assert_allclose(expected, r_rates["epi_smr"]["expected"], rtol=1e-10)
+
+
+def test_reference_rates_outside_the_table():
+    lx = aged([38], [47])
+    with pytest.raises(DataError, match="does not cover 2 of the 9"):
+        add_reference_rates(lx, RATES, on="age")
+    with pytest.warns(DataWarning, match="left out"):
+        data = add_reference_rates(lx, RATES, on="age", outside="drop").data
+    assert_allclose(data[["age", "lex_dur", "reference_rate"]], [[40, 5, 0.1], [45, 2, 0.2]])
