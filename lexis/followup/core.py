@@ -188,10 +188,11 @@ class Lexis:
         if not breaks:
             raise LexisError(f"Say where to split, as in split({self._timescales[0]}=5).")
         resolved = self._resolve_breaks(breaks)
-        return self._replace(
-            frame=split_records(self._frame, self._timescales, resolved, self._tolerance),
-            breaks=merge_breaks(self._breaks, resolved, self._tolerance),
-        )
+        merged = merge_breaks(self._breaks, resolved, self._tolerance)
+        # At the merged breaks, so that a new one tied with an old one starts pieces at one value.
+        cuts = {scale: merged[scale] for scale in resolved}
+        frame = split_records(self._frame, self._timescales, cuts, self._tolerance)
+        return self._replace(frame=frame, breaks=merged)
 
     def cut(
         self,
@@ -264,7 +265,7 @@ class Lexis:
             kept = self._frame.eval(
                 expression, local_dict=dict(caller.f_locals), global_dict=caller.f_globals
             )
-        except (NameError, SyntaxError, TypeError, ValueError, KeyError) as error:
+        except (AttributeError, NameError, SyntaxError, TypeError, ValueError, KeyError) as error:
             columns = listing(self._frame.columns, 20)
             raise LexisError(f"Query {expression!r}: {error}. The columns are {columns}.") from None
         if not isinstance(kept, pd.Series) or kept.dtype.kind != "b":
