@@ -1,0 +1,166 @@
+"""The Lexis diagram: a life line for each person, with the events marked."""
+
+from collections.abc import Hashable
+from itertools import cycle
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import DataError, LexisError, count
+from lexis.followup.columns import ordered_levels, require_columns
+from lexis.followup.core import Lexis, require_lexis
+from lexis.followup.records import is_event
+from lexis.numerics.arrays import Floats
+from lexis.plot.axes import axes_or_new, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = "o^sDvP*X"
+_MOST_GROUPS = 10
+_MOST_GRID_LINES = 60
+
+
+def diagram(
+    lx: Lexis,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    by: str | None = None,
+    max_persons: int | None = 200,
+    seed: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw follow-up as life lines on two timescales, with a mark at each event.
+
+    Parameters
+    ----------
+    lx : Lexis
+        The follow-up. Where it has been split, the breaks are drawn as a grid.
+    x, y : str, optional
+        The timescales; by default `per` and `age`, or else the first two. If there is only one,
+        each person gets a horizontal line. Records that lack a scale are not drawn.
+    by : str, optional
+        A column to colour the lines by, in place of the state.
+    max_persons : int or None
+        Of a larger cohort, a random sample of this size is drawn, and the figure says so.
+    seed : int
+        Chooses the sample.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import lexis
+    >>> lx = lexis.Lexis(lexis.datasets.load("psychiatric"), entry={"age": "age"},
+    ...                  duration={"tfe": "time"}, exit_state="death")
+    >>> diagram(lx, "tfe", "age", by="sex").get_ylabel()
+    'age'
+    """
+    from matplotlib.collections import LineCollection
+
+    x, y = _choose_scales(require_lexis(lx, "diagram"), x, y)
+    require_columns(lx._frame, [by or "lex_from"], "by")
+    records, note = _choose_records(lx._frame, [x] if y is None else [x, y], max_persons, seed)
+    begin, end = _ends(records, x, y)
+    groups = _groups(records[by or "lex_from"], by)
+
+    ax = axes_or_new(ax, (6.8, 5.2))
+    state_colours = {state: f"C{position}" for position, state in enumerate(lx.states)}
+    for position, (level, chosen) in enumerate(groups.items()):
+        lines: Any = np.stack([begin[chosen], end[chosen]], axis=1)
+        label = literal(level) if by is None else f"{literal(by)}: {literal(level)}"
+        colour = state_colours[level] if by is None else f"C{position}"
+        ax.add_collection(LineCollection(lines, colors=colour, lw=0.9, alpha=0.75, label=label))
+    events = is_event(records)
+    for state, marker in zip(ordered_levels(records["lex_to"][events]), cycle(_MARKERS)):
+        points = end[events & (records["lex_to"] == state).to_numpy()]
+        ax.scatter(
+            points[:, 0],
+            points[:, 1],
+            s=16,
+            marker=marker,
+            color=state_colours[state] if by is None else "0.15",
+            linewidths=0,
+            zorder=3,
+            label=f"to {literal(state)}",
+        )
+    ax.autoscale_view()
+    _draw_grid(ax, lx._breaks.get(x), None if y is None else lx._breaks.get(y))
+    ax.set(xlabel=literal(x), ylabel="persons" if y is None else literal(y))
+    if y is None:
+        ax.set_yticks([])
+    ax.set_title(note, loc="left", fontsize="small", color="0.35")
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return ax
+
+
+def _choose_scales(lx: Lexis, x: str | None, y: str | None) -> tuple[str, str | None]:
+    for scale in (x, y):
+        if scale is not None:
+            lx._choose_timescale(scale)
+    free = [scale for scale in lx._clocks if scale not in (x, y)]
+    if x is None:
+        others = [scale for scale in free if scale != "age"] or free
+        x = "per" if "per" in free else next(iter(others), y)
+    free = [scale for scale in free if scale != x]
+    if y is None:
+        y = "age" if "age" in free else next(iter(free), None)
+    if x is None or x == y:
+        raise LexisError(f"x and y are both {y!r}. Choose two timescales, or give x alone.")
+    return x, y
+
+
+def _choose_records(
+    records: pd.DataFrame, scales: list[str], max_persons: int | None, seed: int
+) -> tuple[pd.DataFrame, str]:
+    """The records to draw, and a note of who they are."""
+    if max_persons is not None and not (isinstance(max_persons, Integral) and max_persons > 0):
+        raise LexisError(f"max_persons is {max_persons!r}; give a positive whole number, or None.")
+    known = records[scales].notna().all(axis=1).to_numpy()
+    if not known.any():
+        raise DataError(f"There is nothing to draw: no record has {' and '.join(scales)}.")
+    # Sorted, so that the sample does not depend on the order of the rows.
+    person, ids = pd.factorize(records["lex_id"][known], sort=True)
+    rows, note = np.flatnonzero(known), count(len(ids), "person")
+    if max_persons is not None and len(ids) > max_persons:
+        sample = np.random.default_rng(seed).choice(len(ids), max_persons, replace=False)
+        rows, note = rows[np.isin(person, sample)], f"A random {max_persons:,} of {note}"
+    if lacking := [literal(scale) for scale in scales if records[scale].isna().any()]:
+        note += f" with {' and '.join(lacking)}"
+    return records.iloc[rows], note
+
+
+def _ends(records: pd.DataFrame, x: str, y: str | None) -> tuple[Floats, Floats]:
+    """Where each record's line begins and ends."""
+    duration = records["lex_dur"].to_numpy()
+    if y is not None:
+        begin = records[[x, y]].to_numpy()
+        return begin, begin + duration[:, None]
+    entry = records[x].to_numpy()
+    person = pd.factorize(records["lex_id"], sort=True)[0]
+    row = pd.Series(entry + duration).groupby(person).max().rank(method="first").to_numpy()[person]
+    return np.column_stack([entry, row]), np.column_stack([entry + duration, row])
+
+
+def _groups(values: pd.Series, by: str | None) -> dict[Hashable, np.ndarray]:
+    levels = ordered_levels(values)
+    if by is not None and len(levels) > _MOST_GROUPS:
+        raise LexisError(
+            f"by={by!r} has {len(levels)} values, too many to tell apart. Group them first."
+        )
+    groups = {level: (values == level).to_numpy(dtype=bool, na_value=False) for level in levels}
+    if values.isna().any():
+        groups["(missing)"] = values.isna().to_numpy()
+    return groups
+
+
+def _draw_grid(ax: "Axes", across: Floats | None, up: Floats | None) -> None:
+    for breaks, (low, high), draw in (
+        (across, ax.get_xlim(), ax.axvline),
+        (up, ax.get_ylim(), ax.axhline),
+    ):
+        visible = np.empty(0) if breaks is None else breaks[(low <= breaks) & (breaks <= high)]
+        for value in visible if len(visible) <= _MOST_GRID_LINES else ():
+            draw(value, color="0.88", lw=0.6, zorder=0)

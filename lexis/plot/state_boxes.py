@@ -1,0 +1,147 @@
+"""States as boxes with their person-time, and transitions as arrows with events and rates."""
+
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lexis.errors import DataError, LexisError
+from lexis.followup.core import Lexis, require_lexis
+from lexis.numerics.arrays import Floats
+from lexis.plot.axes import axes_or_new, literal
+from lexis.plot.graph_layout import Size, lay_out
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Lengths are in points, at the full size of the font.
+_FONT = 10.0
+_LINE = 15.0
+_MARGIN = 8.0
+_MOST_TRANSITIONS = 100
+
+
+def boxes(
+    lx: Lexis, *, per: float | None = None, time_unit: float = 1, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the states with their person-time, and the transitions with their events and rates.
+
+    Parameters
+    ----------
+    lx : Lexis
+    per : float, optional
+        Rates are per this much person-time. By default, the power of ten that makes the lowest
+        rate at least 1. The figure says which.
+    time_unit : float
+        Person-time is divided by this: 365.25 shows follow-up in days as years.
+    ax : matplotlib Axes, optional
+        The drawing is scaled to fit it. Without one, the figure takes the size that it needs.
+
+    Examples
+    --------
+    >>> import lexis
+    >>> lung = lexis.Lexis(lexis.datasets.load("lung"), exit={"tfe": "time"},
+    ...                    exit_state="status", states={1: "Alive", 2: "Dead"})
+    >>> [text.get_text() for text in boxes(lung, per=100, time_unit=365.25).texts[:5]]
+    ['Alive', '190.5', 'Dead', '165', '(86.6)']
+    """
+    from matplotlib.patches import FancyBboxPatch
+
+    for name, value in (("per", 1 if per is None else per), ("time_unit", time_unit)):
+        if not isinstance(value, Real) or not 0 < value < np.inf:
+            raise LexisError(f"{name} is {value!r}; give a positive number.")
+    names, time, edges, events = _tally(require_lexis(lx, "boxes"))
+    time = time / time_unit
+    rates = events / time[[origin for origin, _ in edges]]
+    per = per or 10 ** np.ceil(-np.log10(rates.min(initial=1.0)))
+    box_lines = [[n, _number(t, 4)] if t else [n] for n, t in zip(names, time, strict=True)]
+    arrow_lines = [
+        [f"{n:,}", f"({_number(rate * per, 3)})"] for n, rate in zip(events, rates, strict=True)
+    ]
+    caption = f"Boxes: person-time. Arrows: events (rate per {per:,.15g})."
+    sizes = [(max(_size(lines)[0], 36) + 16, 2 * _LINE + 12) for lines in box_lines]
+    layout = lay_out(sizes, edges, [_size(lines) for lines in arrow_lines])
+
+    half_width = max(layout.width, 0.85 * _size([caption])[0]) / 2 + _MARGIN
+    bottom, top = -2 * _LINE, layout.height + _MARGIN
+    ax, zoom = _canvas(ax, 2 * half_width, top - bottom)
+    ax.set(xlim=layout.width / 2 + np.array([-half_width, half_width]), ylim=(bottom, top))
+
+    def write(lines: list[str], x: float, y: float, first_weight: str) -> None:
+        for position, line in enumerate(lines):
+            height = y + _LINE * ((len(lines) - 1) / 2 - position)
+            weight = "normal" if position else first_weight
+            ax.text(x, height, line, ha="center", va="center", size=_FONT * zoom, weight=weight)
+
+    for (x, y), (width, height), lines, t in zip(layout.boxes, sizes, box_lines, time, strict=True):
+        corner, fill = (x - width / 2, y - height / 2), "#dfeaf5" if t else "#eeeeee"
+        style = "round,pad=0,rounding_size=4"
+        ax.add_patch(FancyBboxPatch(corner, width, height, style, fc=fill, ec="0.3", lw=zoom))
+        write(lines, x, y, "bold")
+    for points, (x, y), lines in zip(layout.arrows, layout.labels, arrow_lines, strict=True):
+        _draw_arrow(ax, points, zoom)
+        write(lines, x, y, "normal")
+    ax.text(layout.width / 2, -1.6 * _LINE, caption, ha="center", size=8 * zoom, color="0.35")
+    return ax
+
+
+def _tally(lx: Lexis) -> tuple[list[str], Floats, list[tuple[int, int]], np.ndarray]:
+    """The states that occur with their person-time, and the transitions with their events."""
+    if not len(lx):
+        raise DataError("There is nothing to draw: the follow-up has no records.")
+    states = lx.states
+    counts = lx.transitions().reindex(states, fill_value=0).to_numpy(copy=True)
+    time = lx._frame.groupby("lex_from", observed=False)["lex_dur"].sum().to_numpy()
+    used = np.flatnonzero(counts.any(axis=0) | counts.any(axis=1))
+    counts = counts[np.ix_(used, used)]
+    np.fill_diagonal(counts, 0)
+    edges = [(origin, target) for origin, target in np.argwhere(counts).tolist()]
+    if len(edges) > _MOST_TRANSITIONS:
+        raise LexisError(
+            f"{len(edges)} kinds of transition are too many to draw. Merge states with "
+            "rename_states, or read the numbers from transitions()."
+        )
+    return [literal(states[code]) for code in used], time[used], edges, counts[counts > 0]
+
+
+def _number(value: float, digits: int) -> str:
+    """At least so many significant digits, and no exponent."""
+    return f"{value:,.{max(0, digits - 1 - int(np.floor(np.log10(value))))}f}"
+
+
+def _size(lines: list[str]) -> Size:
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=_FONT, weight="bold")
+    widths = [
+        text_to_path.get_text_width_height_descent(part, font, ismath=False)[0]
+        for line in lines
+        for part in line.split("\n")
+    ]
+    return max(widths), _LINE * len(lines)
+
+
+def _canvas(ax: "Axes | None", width: float, height: float) -> tuple["Axes", float]:
+    """Bare axes, and how much the drawing shrinks or grows to fill them."""
+    is_new = ax is None
+    ax = axes_or_new(ax, (width / 72, height / 72))
+    if is_new:
+        ax.figure.set_layout_engine("constrained", w_pad=0, h_pad=0)  # type: ignore[union-attr]
+    room = np.array((ax.figure.bbox if is_new else ax.bbox).size) * 72 / ax.figure.dpi
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax, min(room[0] / width, room[1] / height)
+
+
+def _draw_arrow(ax: "Axes", points: Floats, zoom: float) -> None:
+    from matplotlib.patches import PathPatch, Polygon
+    from matplotlib.path import Path
+
+    tip, heading = points[-1], np.sign(points[-1, 0] - points[0, 0])
+    shaft = points.copy()
+    shaft[-3:, 0] -= 3 * heading
+    path = Path(shaft, [Path.MOVETO] + [Path.CURVE4] * (len(points) - 1))
+    ax.add_patch(PathPatch(path, fill=False, ec="0.3", lw=1.1 * zoom))
+    head = tip + np.array([[0, 0], [-7 * heading, 2.8], [-7 * heading, -2.8]])
+    ax.add_patch(Polygon(head, fc="0.3", lw=0))
