@@ -1,0 +1,153 @@
+"""A graduated force of mortality, however it was found."""
+
+import html
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.actuarial.adherence import graduation_tests
+from lexis.actuarial.experience import whole_ages
+from lexis.actuarial.likelihood import Curve, Deaths
+from lexis.actuarial.yearly_rates import rates_from_force
+from lexis.errors import NotEstimableError, count, listing
+from lexis.followup.columns import as_list
+from lexis.numerics.arrays import Floats
+from lexis.numerics.limits import plain_limits
+
+
+class Graduation:
+    """The result of a `graduate_by_...` function.
+
+    Attributes
+    ----------
+    method : str
+    params, bse : Series
+        The parameters and their standard errors, from the expected information.
+    df : float
+        The number of parameters, or the effective number under a penalty.
+    llf, aic : float
+        The Poisson log-likelihood of the deaths, and -2 llf + 2 df.
+    smoothing : float
+        The weight of the Whittaker-Henderson penalty; 0 for the other methods.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        deaths: Deaths,
+        curve: Curve,
+        working: Floats,
+        names: Sequence[str],
+        *,
+        to_params: Floats | None = None,
+        smoothing: float = 0.0,
+        roughness: Floats | float = 0.0,
+    ) -> None:
+        """`working` are the curve's own parameters, and `to_params` maps them to those named."""
+        from scipy.special import gammaln
+
+        self.method, self.smoothing = method, smoothing
+        self._deaths, self._curve, self._working = deaths, curve, working
+        mu, gradient = curve.force(working, deaths.ages)
+        weighted = gradient * np.sqrt(deaths.exposure / mu)[:, None]
+        penalty = np.diag(np.sqrt(np.broadcast_to(smoothing * roughness, len(working))))
+        # By QR, since the information of a high-order formula is too ill-conditioned to invert.
+        orthogonal, triangle = np.linalg.qr(np.vstack([weighted, penalty]))
+        self._root = np.linalg.inv(triangle)
+        self._hat = orthogonal[: len(mu)] @ orthogonal[: len(mu)].T
+        self._expected = deaths.exposure * mu
+
+        to_params = np.eye(len(working)) if to_params is None else to_params
+        spread = to_params @ self._root
+        self.params = pd.Series(to_params @ working, index=list(names))
+        self._covariance = spread @ spread.T
+        self.bse = pd.Series(np.sqrt(np.diag(self._covariance)), index=list(names))
+        self.df = float(np.trace(self._hat) if smoothing else len(working))
+        constant = deaths.deaths @ np.log(deaths.exposure) - gammaln(deaths.deaths + 1).sum()
+        self.llf = deaths.log_likelihood(mu) + float(constant)
+        self.aic = 2 * (self.df - self.llf)
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._covariance, self.params.index, self.params.index, copy=True)
+
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Wald limits of the parameters: `lower` and `upper`."""
+        lower, upper = plain_limits(self.params, self.bse, level)
+        return pd.DataFrame({"lower": lower, "upper": upper})
+
+    def rates(self, ages: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Graduated q and mu, with variances and limits, under the names that `crude_rates` uses.
+
+        `ages` are whole ages on the experience's definition; by default all from its youngest to
+        its oldest. mu is the curve at `mu_age`, and q is 1 - exp(-mu).
+        """
+        observed = self._deaths.table["age"]
+        if ages is None:
+            ages = range(observed.min(), observed.max() + 1)
+        labels = whole_ages(pd.DataFrame({"ages": as_list(ages)}), "ages", "ages")
+        exact = labels.astype(float) + self._deaths.mu_shift
+        mu, gradient = self._curve.force(self._working, exact)
+        if not (mu > 0).all():
+            raise NotEstimableError(
+                f"This graduation ({self.method}) gives no positive rate at ages "
+                f"{listing(labels[~(mu > 0)])}. It was made from ages {observed.min()} to "
+                f"{observed.max()}; ask for those, or use a formula or spline to go beyond them."
+            )
+        se = np.linalg.norm(gradient @ self._root, axis=1)
+        ages = {"age": labels, "q_age": exact - 0.5, "mu_age": exact}
+        return pd.DataFrame(ages | rates_from_force(mu, se, level))
+
+    def deviations(self) -> pd.DataFrame:
+        """At each age with exposure: `deaths`, `expected`, and the standardised deviation `z`."""
+        table = self._deaths.table[["age", "mu_age", "central_exposure", "deaths"]]
+        z = (table["deaths"] - self._expected) / np.sqrt(self._expected)
+        return table.assign(expected=self._expected, z=z)
+
+    def tests(
+        self,
+        *,
+        min_expected: float = 5,
+        extra_df: float = 0,
+        part: tuple[float, float] | None = None,
+    ) -> pd.DataFrame:
+        """Tests of adherence to the data and of smoothness: `statistic`, `df`, `p` and a `note`.
+
+        Parameters
+        ----------
+        min_expected : float
+            Neighbouring ages are pooled until each group expects this many deaths.
+        extra_df : float
+            Further degrees of freedom for the chi-square test to lose, as for choosing a standard
+            table by looking at the data.
+        part : (first age, last age), optional
+            The ages for the second test of cumulative deviations; by default the younger half.
+            Choose them before seeing the deviations.
+        """
+        return graduation_tests(
+            self.deviations(), self._hat, self.rates(), min_expected, extra_df, part
+        )
+
+    def __repr__(self) -> str:
+        table = self._parameters()
+        return "\n".join([*self._headlines(), *([table.to_string()] if len(table) else [])])
+
+    def _repr_html_(self) -> str:
+        lines, table = "<br>".join(map(html.escape, self._headlines())), self._parameters()
+        return f"<p>{lines}</p>{table.to_html() if len(table) else ''}"
+
+    def _headlines(self) -> list[str]:
+        ages = self._deaths.table["age"]
+        return [
+            f"Graduation: {self.method}"
+            + (f", smoothing {self.smoothing:.3g}" if self.smoothing else ""),
+            f"{count(self._deaths.deaths.sum(), 'death')} in "
+            f"{self._deaths.exposure.sum():,.1f} years at ages {ages.min()} to {ages.max()}",
+            f"Log-likelihood {self.llf:.2f} on {self.df:.3g} df, AIC {self.aic:.2f}",
+        ]
+
+    def _parameters(self) -> pd.DataFrame:
+        """Not shown where there is one for every age."""
+        table = pd.DataFrame({"estimate": self.params, "se": self.bse}).join(self.conf_int())
+        return table[:0] if self.smoothing else table

@@ -1,0 +1,142 @@
+"""Graduation by free smoothing of log mu: a natural spline, or Whittaker-Henderson."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.actuarial.graduation import Graduation
+from lexis.actuarial.likelihood import Deaths, SumCurve
+from lexis.errors import DataError, LexisError, count
+from lexis.followup.columns import as_list, numbers
+from lexis.numerics.arrays import Floats
+from lexis.numerics.newton import Maximum
+from lexis.numerics.splines import NaturalSpline
+
+
+@dataclass(frozen=True)
+class _Heights:
+    """A natural spline whose coefficients are its values at the knots."""
+
+    spline: NaturalSpline
+
+    def __call__(self, ages: Floats) -> Floats:
+        later = self.spline(ages)
+        return np.column_stack([1 - later.sum(axis=1), later])
+
+
+@dataclass(frozen=True)
+class _ByAge:
+    """One row of a matrix for each consecutive age, and NaN beyond them."""
+
+    first: float
+    matrix: Floats
+
+    def __call__(self, ages: Floats) -> Floats:
+        rows = np.round(ages - self.first).astype(int)
+        inside = (rows >= 0) & (rows < len(self.matrix))
+        return np.where(inside[:, None], self.matrix.take(rows, axis=0, mode="clip"), np.nan)
+
+
+def graduate_by_spline(table: Any, knots: int | Sequence[float] = 5) -> Graduation:
+    """Fit log mu as a natural cubic spline of exact age, by maximum likelihood.
+
+    Parameters
+    ----------
+    table : DataFrame
+        One group's experience, from `exposure`, `census` or `from_counts`.
+    knots : int or list
+        Exact ages, the two outer ones included; or how many to space evenly from the youngest
+        death to the oldest. Each is one parameter: log mu there. Beyond them the curve is Gompertz.
+    """
+    deaths = Deaths(table, "graduate_by_spline")
+    if isinstance(knots, Integral):
+        fatal = deaths.ages[deaths.deaths > 0]
+        places = np.unique(np.linspace(fatal[0], fatal[-1], max(int(knots), 0)))
+    else:
+        places = np.unique(numbers(pd.DataFrame({"knots": as_list(knots)}), "knots", "knots"))
+    if not 2 <= len(places) <= len(deaths.ages):
+        raise LexisError(
+            f"A spline needs from 2 distinct knots to one for each age ({len(deaths.ages)}), "
+            f"but knots={knots!r} gives {len(places)}."
+        )
+    curve = SumCurve(exponent=_Heights(NaturalSpline(places)))
+    params = deaths.fit(curve, np.full(len(places), np.log(deaths.overall))).params
+    return Graduation(f"spline with {len(places)} knots", deaths, curve, params, _names(places))
+
+
+def graduate_by_whittaker(
+    table: Any, *, order: int = 2, smoothing: float | None = None
+) -> Graduation:
+    """Whittaker-Henderson graduation, by maximum penalised likelihood.
+
+    Each age has its own log mu, and the log-likelihood loses `smoothing` / 2 times the sum of
+    their squared differences. The limits treat that penalty as a prior, so they allow for the
+    bias of smoothing.
+
+    Parameters
+    ----------
+    table : DataFrame
+        One group's experience, from `exposure`, `census` or `from_counts`.
+    order : 1, 2, 3 or 4
+        Of the differences. With 2, ever more smoothing ends in Gompertz's law.
+    smoothing : float, optional
+        By default the value with the greatest marginal likelihood.
+    """
+    if not isinstance(order, Integral) or not 1 <= order <= 4:
+        raise LexisError(f"order is {order!r}; give 1, 2, 3 or 4.")
+    if smoothing is not None and not (isinstance(smoothing, Real) and 0 < smoothing < np.inf):
+        raise LexisError(f"smoothing is {smoothing!r}; give a positive number, or leave it out.")
+    deaths = Deaths(table, "graduate_by_whittaker")
+    if len(deaths.ages) <= order:
+        raise DataError(
+            f"Differences of order {order} need more than {count(order, 'age')} with exposure."
+        )
+    ages = np.arange(deaths.ages[0], deaths.ages[-1] + 0.5)
+    # Along these axes the penalty is diagonal, so that even a huge one loses no digits.
+    _, singular, axes = np.linalg.svd(np.diff(np.eye(len(ages)), order, axis=0))
+    roughness = np.append(singular**2, np.zeros(order))
+    curve = SumCurve(exponent=_ByAge(ages[0], axes.T))
+    start = axes @ np.full(len(ages), np.log(deaths.overall))
+    if smoothing is None:
+        smoothing = _choose_smoothing(deaths, curve, start, roughness)
+    return Graduation(
+        f"Whittaker-Henderson, order {order}",
+        deaths,
+        curve,
+        deaths.fit(curve, start, smoothing * roughness).params,
+        _names(ages),
+        to_params=axes.T,
+        smoothing=float(smoothing),
+        roughness=roughness,
+    )
+
+
+def _choose_smoothing(deaths: Deaths, curve: SumCurve, start: Floats, roughness: Floats) -> float:
+    """Maximise the Laplace approximation to the marginal likelihood."""
+    from scipy.optimize import minimize_scalar
+
+    penalised = roughness[roughness > 0]
+    latest: Maximum | None = None
+
+    def loss(log_smoothing: float) -> float:
+        nonlocal latest
+        penalty = np.exp(log_smoothing) * roughness
+        latest = deaths.fit(curve, start if latest is None else latest.params, penalty)
+        volume = np.linalg.slogdet(latest.evaluation.information)[1]
+        return (volume - len(penalised) * log_smoothing) / 2 - latest.evaluation.value
+
+    # From a penalty that leaves only a polynomial, down to one that hardly smooths.
+    stiffest = np.log(1e4 * deaths.deaths.max() / penalised.min())
+    grid = np.arange(stiffest, np.log(0.1 / penalised.max()), -2.0)
+    best = int(np.argmin([loss(point) for point in grid]))
+    bounds = grid[min(best + 1, len(grid) - 1)], grid[max(best - 1, 0)]
+    latest = None
+    return float(np.exp(minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-3}).x))
+
+
+def _names(ages: Floats) -> list[str]:
+    return [f"log_mu({age:g})" for age in ages]

@@ -1,0 +1,50 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from lexis import LexisError, tabulate
+from lexis.actuarial import graduate_by_formula
+from lexis.plot.rate_figures import graduation, rates
+from tests.actuarial.experiences import experience, gompertz
+from tests.cohorts import random_cohort
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_rates_pool_other_columns_and_sit_at_the_middles_of_bands():
+    lx, split = random_cohort(1, size=600), {"age": [40, 50, 70], "tfe": [0, 3]}
+    ax = rates(tabulate(lx, "sex", split), per=100, limits=True)
+    wanted = tabulate(lx, split=split, per=100).query("tfe == 3")
+    assert_allclose(ax.lines[1].get_xydata(), np.column_stack([[45, 60, 80], wanted.rate]))
+    assert_allclose([s[:, 1] for s in ax.collections[1].get_segments()], wanted[["lower", "upper"]])
+    assert (legend(ax), ax.get_yscale(), ax.get_ylabel()) == (["0–3", "3+"], "log", "Rate per 100")
+
+
+def test_no_events_leave_a_gap_and_labels_stay_text():
+    table = pd.DataFrame({"age": [1, 2, 3], "events": [1, 0, 4], "person_time": 2, "g": "_$x^$"})
+    own = plt.subplots()[1]
+    assert rates(table, by="g", ax=own) is own
+    own.figure.canvas.draw()
+    assert_allclose(own.lines[0].get_ydata(), [0.5, np.nan, 2])
+    assert legend(own) == [r" _\$x^\$"]
+    with pytest.raises(LexisError, match="no events in any band"):
+        rates(table.assign(events=0))
+
+
+def test_graduation_shows_crude_rates_curve_and_deviations():
+    table = experience(gompertz, 1, years=200.0)
+    fit = graduate_by_formula(table)
+    ax = graduation(fit)
+    ax.figure.canvas.draw()
+    crude, curve, empty = ax.lines
+    assert_allclose(crude.get_ydata(), table.deaths[table.deaths > 0] / 200)
+    assert_allclose(curve.get_xydata(), fit.rates()[["mu_age", "mu"]])
+    assert_allclose(empty.get_xdata(), table.mu_age[table.deaths == 0])
+    bars = ax.figure.axes[1].containers[0]
+    assert_allclose([bar.get_height() for bar in bars], fit.deviations().z)
+    with pytest.raises(LexisError, match="takes a graduation"):
+        graduation(table)
