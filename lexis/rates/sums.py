@@ -107,7 +107,8 @@ def _label(size: int, codes: Iterable[Ints]) -> tuple[Ints, Ints]:
         key *= levels
         key += code
         bound *= levels
-    label, distinct = pd.factorize(key)
+    # In order, so that similar records share a batch and the searches among breaks stay short.
+    label, distinct = pd.factorize(key, sort=True)
     member = np.empty(len(distinct), dtype=np.intp)
     member[label] = np.arange(size)
     return label, member
