@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import LexisError, listing
+from lexis.errors import DataWarning, LexisError, count, listing, warn
 from lexis.followup.breaks import merge_breaks
 from lexis.followup.core import Lexis, require_lexis
 from lexis.followup.parts import as_parts
@@ -22,6 +22,7 @@ from lexis.rates.sums import TIME, band_labels, cell_sums
 
 _RESULTS = ("observed", "expected", "estimate", "lower", "upper")
 _GAP = "lex_gap "
+_IMPLAUSIBLE = 100  # expected events for each observed one
 
 
 def smr(
@@ -99,6 +100,13 @@ def smr(
         "There are events, but every reference rate is 0,",
         "Use wider groups or bands, or a reference table with more events.",
     )
+    if expected.sum() > _IMPLAUSIBLE * (observed.sum() + 3):
+        warn(
+            f"The reference rates lead one to expect {expected.sum():,.0f} events, against "
+            f"{count(observed.sum(), 'event')} observed. If they are per 1,000 or 100,000, say so "
+            "with reference_per=; they must also be in the unit of the timescales.",
+            DataWarning,
+        )
     lower, upper = poisson_limits(observed, expected, level)
     with np.errstate(invalid="ignore"):
         ratio = observed / expected

@@ -56,6 +56,11 @@ def test_rates_per_100000():
     assert_allclose(table.expected, 0.015)
 
 
+def test_rates_in_the_wrong_unit_are_pointed_out(mgus, us):
+    with pytest.warns(DataWarning, match="against 963 events observed.*reference_per="):
+        smr(mgus, us.assign(rate=us.rate * 1000))
+
+
 def test_outside_the_table():
     lx = aged([38, 49], [41, 53])
     message = "not cover 5 of the 7 .* 1 event: 3 with 'age' above 50; 2 with 'age' below 40"
