@@ -182,7 +182,7 @@ def _all_ages(cells: pd.DataFrame) -> pd.DataFrame:
     """Each group with every age from its youngest to its oldest."""
     groups = cells.drop(columns="age")
     refuse_cells(groups.isna().any(axis=1), cells, "The group is missing", "Give it a label.")
-    keys = [groups[name].array for name in groups] or np.zeros(len(cells))
+    keys = list(groups) or np.zeros(len(cells))
     filled = [
         group.iloc[np.zeros(np.ptp(group["age"]) + 1, dtype=int)].assign(
             age=np.arange(group["age"].min(), group["age"].max() + 1)

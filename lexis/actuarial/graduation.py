@@ -11,7 +11,7 @@ from lexis.actuarial.adherence import graduation_tests
 from lexis.actuarial.experience import whole_ages
 from lexis.actuarial.likelihood import Curve, Deaths
 from lexis.actuarial.yearly_rates import rates_from_force
-from lexis.errors import NotEstimableError, count, listing
+from lexis.errors import LexisError, NotEstimableError, count, listing
 from lexis.followup.columns import as_list
 from lexis.numerics.arrays import Floats
 from lexis.numerics.limits import plain_limits
@@ -72,10 +72,11 @@ class Graduation:
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self._covariance, self.params.index, self.params.index, copy=True)
 
-    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Wald limits of the parameters: `lower` and `upper`."""
-        lower, upper = plain_limits(self.params, self.bse, level)
-        return pd.DataFrame({"lower": lower, "upper": upper})
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald limits of the parameters, in the columns 0 and 1 as for every other fit."""
+        if not 0 < alpha < 0.5:
+            raise LexisError(f"alpha is {alpha!r}; give 0.05 for 95% limits.")
+        return pd.concat(plain_limits(self.params, self.bse, 1 - alpha), axis=1)
 
     def rates(self, ages: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Graduated q and mu, with variances and limits, under the names that `crude_rates` uses.
@@ -149,5 +150,6 @@ class Graduation:
 
     def _parameters(self) -> pd.DataFrame:
         """Not shown where there is one for every age."""
-        table = pd.DataFrame({"estimate": self.params, "se": self.bse}).join(self.conf_int())
+        limits = self.conf_int().set_axis(["lower", "upper"], axis=1)
+        table = pd.DataFrame({"estimate": self.params, "se": self.bse}).join(limits)
         return table[:0] if self.smoothing else table

@@ -72,7 +72,7 @@ def test_a_log_polynomial_is_a_glm():
     fit, wanted = graduate_by_formula(table, (0, 3)), glm(table, np.vander(table.mu_age, 3, True))
     assert_allclose(fit.params, wanted.params, rtol=1e-7)
     assert_allclose(fit.cov_params(), wanted.cov_params(), rtol=1e-6)
-    assert_allclose(fit.conf_int(level=0.9), wanted.conf_int(0.1), rtol=1e-6)
+    assert_allclose(fit.conf_int(0.1), wanted.conf_int(0.1), rtol=1e-6)
     assert_allclose([fit.llf, fit.aic], [wanted.llf, wanted.aic])
 
 

@@ -4,9 +4,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import binomtest, chi2
 
+import lexis
 from lexis import LexisError
-from lexis.actuarial import crude_rates, from_counts
+from lexis.actuarial import crude_rates, fitted_rates, from_counts, life_table
 from lexis.errors import DataWarning
+from tests.cohorts import random_cohort
 
 COUNTS = pd.DataFrame({"age": [60, 61, 62], "deaths": [0, 10, 4], "lives": [50, 200, 4]})
 
@@ -54,3 +56,16 @@ def test_edited_and_foreign_tables_are_checked():
         crude_rates(COUNTS)
     with pytest.raises(LexisError, match=r"without exposure in 2 cells \(age=61; age=62\)"):
         crude_rates(from_counts(COUNTS, central="lives").assign(central_exposure=0))
+
+
+def test_fitted_rates_integrate_the_model_over_each_year():
+    fit = lexis.poisson(random_cohort(1, size=400), "age + sex")
+    found = fitted_rates(fit, {"age": range(50, 60), "sex": [0, 1]})
+    b = fit.params
+    mean = np.exp(b.Intercept + b.age * found.age + b.sex * found.sex) * np.expm1(b.age) / b.age
+    assert_allclose(found[["mu", "q"]], np.column_stack([mean, 1 - np.exp(-mean)]), rtol=1e-8)
+    table = life_table(found, by="sex", tail="none").query("sex == 1")
+    survival = fit.survival({"age": 50, "sex": 1}, times=range(10))
+    assert_allclose(table.l / 100_000, survival.estimate, rtol=1e-8)
+    with pytest.raises(LexisError, match="takes a fit"):
+        fitted_rates(COUNTS, {"age": 50})
