@@ -6,7 +6,7 @@ one machine and many. Tasks must pickle, cope with an empty part, and return sma
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,12 +25,14 @@ class Held(Protocol[Part]):
 
     def map(self, task: Callable[[Part], Result]) -> list[Result]:
         """Run a task on each object, and bring the results here."""
+        ...
 
     def derive(self, task: Callable[[Part], Result]) -> "Held[Result]":
         """Run a task on each object, and keep the results where they are."""
+        ...
 
 
-class InMemory(Generic[Part]):
+class InMemory(Held[Part]):
     def __init__(self, only: Part) -> None:
         self.only = only
 

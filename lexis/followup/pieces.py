@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -67,11 +68,7 @@ class Pieces:
 
     def batches(self, breaks: Mapping[str, Floats], tolerance: float, size: int) -> list[slice]:
         """Runs of rows that each split into about `size` pieces."""
-        total = np.cumsum(self.counts(breaks, tolerance))
-        if not len(total):
-            return []
-        ends = np.unique([0, *np.searchsorted(total, np.arange(size, total[-1], size)), len(self)])
-        return [slice(a, b) for a, b in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True)]
+        return slices_of_about(self.counts(breaks, tolerance), size)
 
     def split_in_batches(
         self, breaks: Mapping[str, Floats], tolerance: float, size: int = 65_536
@@ -112,3 +109,12 @@ def _snap(entry: Floats, cuts: Floats, band: Ints, tolerance: float) -> Floats:
     """Put a start that is on a break, up to rounding, exactly on it."""
     edge = cuts[band - 1]
     return np.where(np.abs(entry - edge) <= tolerance, edge, entry)
+
+
+def slices_of_about(counts: Ints, size: int) -> list[slice]:
+    """Runs of rows whose counts each add up to about `size`."""
+    total = np.cumsum(counts)
+    if not len(total):
+        return []
+    ends = np.unique([0, *np.searchsorted(total, np.arange(size, total[-1], size)), len(total)])
+    return [slice(a, b) for a, b in pairwise(ends.tolist())]

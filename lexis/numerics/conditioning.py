@@ -28,7 +28,7 @@ class Conditioner:
 
 def sample_factor(design: Floats) -> Floats:
     """All that `find_conditioner` needs of a sample: R of the QR of a constant and the design."""
-    return np.linalg.qr(np.vstack([np.ones(design.shape[1]), design]).T, mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([np.ones(design.shape[1]), design]).T, mode="r"))
 
 
 def find_conditioner(
@@ -57,10 +57,10 @@ def find_conditioner(
                 shares = units[:done] @ residual
                 residual -= shares @ units[:done]
                 recipe -= shares @ recipes[:done]
-            size, magnitude = np.linalg.norm(residual), np.abs(recipe) @ raw_size
+            size, magnitude = float(np.linalg.norm(residual)), np.abs(recipe) @ raw_size
             if size > _DEPENDENT * magnitude:
                 units[done], recipes[done] = residual / size, recipe / size
             else:
-                size = max(np.linalg.norm(columns[:, j]), 1e-4 * magnitude) or 1.0
+                size = max(float(np.linalg.norm(columns[:, j])), 1e-4 * magnitude) or 1.0
             transform[:, j] = recipe / size
     return Conditioner(centre, transform)

@@ -7,6 +7,7 @@ first is a dense matrix. That in the second is kept as running sums, never as ti
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
+from typing import Protocol
 
 import numpy as np
 
@@ -108,20 +109,28 @@ def separate_levels(level: Ints) -> Running:
     )
 
 
+class Joint(Protocol):
+    """The covariance of quantities when the coefficients and levels are not independent."""
+
+    def variance(self, quantity: Quantity) -> Floats: ...
+
+    def covariance(self, quantity: Quantity) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Uncertainty:
     """The covariance of a fit: `root @ root.T` for coefficients, `level_variance` for a baseline.
 
-    Clusters make the two depend on each other, and then `joint_variance` gives the whole.
+    Clusters make the two depend on each other, and then `joint` gives the whole.
     """
 
     root: Floats
     level_variance: Floats | None = None
-    joint_variance: Callable[[Quantity], Floats] | None = None
+    joint: Joint | None = None
 
     def standard_error(self, quantity: Quantity) -> Floats:
-        if quantity.running and self.joint_variance is not None:
-            variance = self.joint_variance(quantity)
+        if quantity.running and self.joint is not None:
+            variance = self.joint.variance(quantity)
         else:
             variance = np.sum((quantity.gradient @ self.root) ** 2, axis=1)
             for (i, a), (j, b) in combinations_with_replacement(enumerate(quantity.running), 2):

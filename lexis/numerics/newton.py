@@ -144,7 +144,7 @@ class _Search:
             length = np.sqrt(step @ step / self._events)
             self._step = basis @ (axes @ step)
             # Far from the optimum a full step can be astronomical; in the tails it is merely long.
-            trusted = _LONGEST_STEP * max(1.0, np.sqrt(self.params @ self.params))
+            trusted = _LONGEST_STEP * max(1.0, float(np.linalg.norm(self.params)))
             move = self._step * min(1.0, trusted / length)
             while not self._accept(self.params + move):
                 move = move / 2

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lexis.numerics.arrays import Floats, Ints
+from lexis.numerics.arrays import Bools, Floats, Ints
 from lexis.numerics.blocks import Blocks, Events, Rows, Total, no_columns, weighted_gram
 from lexis.numerics.newton import Evaluation
 from lexis.numerics.risk_sets import Points
@@ -52,6 +52,7 @@ class Baseline:
     of the other levels, with variance `variance`. A level without events has rate 0.
     """
 
+    exposed: Bools
     events: Floats
     rate: Floats
     variance: Floats
@@ -85,7 +86,7 @@ class ProfileLikelihood:
             value, score, between = value + change[0], score + change[1], between + change[2]
         (second,) = self._total(partial(_second_moments, params=params, rate=rate, ties=ties))
         self._size = np.diag(second)
-        baseline = Baseline(self._weight, rate, variance, mean, ties)
+        baseline = Baseline(sums[0] > 0, self._weight, rate, variance, mean, ties)
         return Evaluation(value, score, second - between, baseline)
 
     def metric(self, first: Evaluation) -> tuple[Floats, Floats]:

@@ -68,12 +68,12 @@ class Runs:
         leaving = self._count(self.last, risk)
         self._at_risk(leaving, self._count(self.first, risk), sums[0])
         gross = self._running(leaving, backwards=True)
-        if ((gross > _MOST_CANCELLATION * sums[0]) & self._covered).any():
+        if ((gross > _MOST_CANCELLATION * sums[0]) & self.covered).any():
             return np.array([self._tree.per_band(values) for values in _products(risk, design)])
         for row, column in zip(sums[1:], design, strict=True):
             values = risk * column
             self._at_risk(self._count(self.last, values), self._count(self.first, values), row)
-        return sums if self._covered.all() else sums * self._covered
+        return sums if self.covered.all() else sums * self.covered
 
     def per_row(self, rate: Floats, design: Floats, risk: Floats) -> Floats:
         sums = np.empty((len(design) + 1, len(self.first)))
@@ -106,7 +106,7 @@ class Runs:
         return self._running(net, backwards=True, out=out)
 
     @cached_property
-    def _covered(self) -> Bools:
+    def covered(self) -> Bools:
         counts = self._count(self.last, None), self._count(self.first, None)
         return self._at_risk(*counts, np.empty(self.size)) > 0
 

@@ -1,6 +1,6 @@
 """What all the figures share: a fresh Axes, and labels that stay plain text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,3 +19,18 @@ def literal(text: Any) -> str:
     """The user's text, safe from being read as mathtext or hidden from a legend."""
     shown = (f"{text:g}" if isinstance(text, float) else str(text)).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
+
+
+def plain_log_axis(ax: "Axes", which: Literal["x", "y"]) -> None:
+    """A log axis labelled 0.5, 1, 2 instead of with powers of ten."""
+    from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormatter
+
+    (ax.set_xscale if which == "x" else ax.set_yscale)("log")
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = sorted(axis.get_view_interval())
+    if high / low < 5:
+        axis.set_major_locator(AutoLocator())
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

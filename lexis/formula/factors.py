@@ -1,0 +1,148 @@
+"""The factors of a formula, each giving columns of numbers or codes of levels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import DataError, FormulaError, listing
+from lexis.followup.breaks import left_edges
+from lexis.followup.columns import sort_levels
+from lexis.formula.expressions import unique
+from lexis.formula.learning import Learned
+from lexis.formula.variables import Columns
+from lexis.numerics.arrays import Bools, Floats, Ints
+
+
+class UnusableValues(DataError):
+    """Some rows of a factor are not finite numbers or known levels. `bad` says which."""
+
+    bad: Bools
+
+
+@dataclass(frozen=True)
+class Factor:
+    """`width` is the number of columns of a numeric factor, and 0 for a categorical one.
+
+    `order` is the order of a pandas categorical. `found` are the levels that occur in the fit:
+    for bands, their numbers.
+    """
+
+    name: str
+    learned: Learned
+    width: int
+    order: tuple[Any, ...] | None = None
+    found: Any = None
+
+    @classmethod
+    def from_sample(cls, name: str, learned: Learned, sample: Columns) -> "Factor":
+        values = learned.expression(sample)
+        if not hasattr(values, "dtype"):
+            values = np.asarray(values)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            categories = values.dtype.categories
+            # Text is held as categories too, but each part of the data may have its own.
+            is_text = categories.dtype == object and list(categories) == sort_levels(categories)
+            return cls(name, learned, 0, None if is_text else tuple(categories))
+        if learned.categorical or values.dtype.kind not in "iuf":
+            if np.ndim(values) != 1:
+                raise FormulaError(f"The term {name} must be a single categorical column.")
+            return cls(name, learned, 0)
+        return cls(name, learned, 1 if np.ndim(values) == 1 else np.shape(values)[1])
+
+    @property
+    def columns(self) -> list[str]:
+        return self.learned.expression.columns
+
+    @cached_property
+    def levels(self) -> pd.Index:
+        if self.learned.band is not None:
+            return pd.Index(left_edges(self.learned.band.breaks)[self.found])
+        return pd.Index(self.found, dtype=object, tupleize_cols=False)
+
+    def observe(self, columns: Columns) -> Any:
+        """The distinct levels in some rows, for `with_levels`."""
+        values = self.learned.expression(columns)
+        if self.learned.band is not None:
+            return np.flatnonzero(np.bincount(self.learned.band.index(values)))
+        return pd.Series(values, copy=False).drop_duplicates().dropna().tolist()
+
+    def with_levels(self, observed: Sequence[Any]) -> "Factor":
+        if self.learned.band is not None:
+            return replace(self, found=np.unique(np.concatenate(observed)).astype(np.intp))
+        seen = unique(level for levels in observed for level in levels)
+        if self.learned.levels is not None:
+            return replace(self, found=list(self.learned.levels))
+        if self.order is not None:
+            occurring = set(seen)
+            return replace(self, found=[level for level in self.order if level in occurring])
+        if not self.learned.categorical:
+            self._refuse_numbers_as_text(seen)
+        return replace(self, found=sort_levels(seen))
+
+    def __call__(self, columns: Columns) -> Floats | Ints:
+        """One row for each column of a numeric factor; the codes of a categorical one."""
+        if self.width:
+            values = np.asarray(self.learned.expression(columns), dtype=float)
+            values = values.reshape(-1, self.width).T
+            if not np.isfinite(values.sum()):
+                self._refuse(~np.isfinite(values).all(axis=0), columns, "is not a finite number")
+            return values
+        codes = self.codes(columns)
+        if codes.min(initial=0) < 0:
+            known = f"The levels in the fit are {listing(self.levels, 12)}."
+            self._refuse(codes < 0, columns, "has no level", known)
+        return codes
+
+    def codes(self, columns: Columns) -> Ints:
+        """The position of each row's level, or -1 where the fit has no such level."""
+        values = self.learned.expression(columns)
+        if self.learned.band is not None:
+            codes = self.band_codes.take(self.learned.band.index(values))
+            codes[np.isnan(np.asarray(values, dtype=float))] = -1
+            return codes
+        values = getattr(values, "array", values)
+        if isinstance(values, pd.Categorical):
+            inverse, distinct = values.codes, values.categories
+        else:
+            inverse, distinct = pd.factorize(np.asarray(values))
+        return np.array([*(self._positions.get(v, -1) for v in distinct.tolist()), -1])[inverse]
+
+    @cached_property
+    def band_codes(self) -> Ints:
+        """For each band, the position of its level, or -1."""
+        assert self.learned.band is not None
+        codes = np.full(len(self.learned.band.breaks) + 1, -1)
+        codes[self.found] = np.arange(len(self.found))
+        return codes
+
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        return {level: position for position, level in enumerate(self.found)}
+
+    def _refuse(self, bad: Bools, columns: Columns, problem: str, more: str = "") -> None:
+        where = ", ".join(
+            f"{name} is {listing(pd.unique(np.asarray(columns[name][bad])), 3)}"
+            for name in self.columns
+        )
+        if self.width:
+            more = "Correct those values, or change the term."
+            if self.learned.shape.smooth:
+                more += " To avoid reading a timescale at 0, use time_at='exact'."
+        error = UnusableValues(f"The term {self.name} {problem} where {where}. {more}")
+        error.bad = bad
+        raise error
+
+    def _refuse_numbers_as_text(self, levels: list[Any]) -> None:
+        if len(levels) > 12:
+            text = pd.Series(levels, dtype=object).astype(str)
+            numeric = pd.to_numeric(text.str.replace(",", "."), errors="coerce").notna()
+            if numeric.mean() > 0.8:
+                odd = f" (not numbers: {listing(text[~numeric])})" if not numeric.all() else ""
+                raise DataError(
+                    f"{self.name} is text that looks like numbers{odd}, and would get "
+                    f"{len(levels)} levels. Convert it with pd.to_numeric, or write C({self.name})."
+                )

@@ -1,0 +1,300 @@
+"""Fixing all that a factor takes from the data as a whole, such as knots and means.
+
+Afterwards its value in a row depends on that row alone. That is what lets a fit work in blocks,
+and what makes a prediction agree with the fit.
+"""
+
+import ast
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import FormulaError, LexisError
+from lexis.formula.expressions import Expression
+from lexis.formula.parsing import Code
+from lexis.formula.terms import BASES, Argument, Band, power
+from lexis.formula.variables import Columns, take
+from lexis.numerics.arrays import Floats
+
+
+class Teacher(Protocol):
+    """The complete rows, seen in ways that do not depend on how they were split."""
+
+    @property
+    def timescales(self) -> Sequence[str]: ...
+
+    @property
+    def breaks(self) -> Mapping[str, Floats]: ...
+
+    @property
+    def tolerance(self) -> float: ...
+
+    @property
+    def sample(self) -> Columns:
+        """A few rows."""
+        ...
+
+    def at_events(self, expression: Expression) -> tuple[Floats, Floats]:
+        """An expression's values at the events, and the number of events at each."""
+        ...
+
+    def all_rows(self, columns: Sequence[str]) -> Columns: ...
+
+
+@dataclass
+class TimeShape:
+    """How a factor changes along the timescales, which decides where follow-up must be cut.
+
+    It has `jumps` and `knots` at known times. It is `smooth` in the scales on which it also
+    changes between jumps, and `irregular` in those on which it may not be a polynomial.
+    """
+
+    jumps: dict[str, list[float]] = field(default_factory=dict)
+    knots: dict[str, list[float]] = field(default_factory=dict)
+    smooth: set[str] = field(default_factory=set)
+    irregular: set[str] = field(default_factory=set)
+
+    def include(self, other: "TimeShape") -> None:
+        for mine, theirs in ((self.jumps, other.jumps), (self.knots, other.knots)):
+            for scale, times in theirs.items():
+                mine.setdefault(scale, []).extend(times)
+        self.smooth |= other.smooth
+        self.irregular |= other.irregular
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A factor's expression, and what C() or band() around it asked for.
+
+    `scale` is set where the expression is just that timescale; `own_bands` where it is C(scale).
+    """
+
+    expression: Expression
+    shape: TimeShape
+    categorical: bool
+    contrast: Any
+    levels: Any
+    band: Band | None
+    scale: str | None
+    own_bands: bool
+
+
+class Transform:
+    """One of patsy's stateful transforms, once it has learned, in a form that pickles."""
+
+    def __init__(self, kind: type, args: list[Any], keywords: dict[str, Any]) -> None:
+        learner = kind()
+        learner.memorize_chunk(*args, **keywords)
+        learner.memorize_finish()
+        self._kind, self._state = kind, vars(learner)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        learner: Any = object.__new__(self._kind)
+        vars(learner).update(self._state)
+        return learner.transform(*args, **keywords)
+
+
+def learn(code: Code, teacher: Teacher) -> Learned:
+    return _Learner(code, teacher).learn()
+
+
+class _Learner(ast.NodeTransformer):
+    def __init__(self, code: Code, teacher: Teacher) -> None:
+        self._code, self._teacher = code, teacher
+        self._constants = dict(code.constants)
+        self._shape = TimeShape()
+
+    def learn(self) -> Learned:
+        node = ast.parse(self._code.source, mode="eval").body
+        options: dict[str, Any] = {}
+        categorical = _called(node) == "C"
+        if isinstance(node, ast.Call) and categorical:
+            node, options = self._arguments(node, _categorical)
+        node = self.visit(node)
+        self._trace(node, regular=True)
+        band, own_bands = None, False
+        if isinstance(node, ast.Call) and isinstance(self._constants.get(_called(node)), Band):
+            band, node = self._constants[_called(node)], node.args[0]
+        scale = self._scale(node) if isinstance(node, ast.Name) else None
+        if categorical and band is None and scale is not None:
+            band, own_bands = Band(self._own_breaks(scale), self._teacher.tolerance), True
+            self._shape = TimeShape()
+        expression = self._expression(node)
+        _require_row_by_row(expression, self._teacher.sample)
+        return Learned(
+            expression,
+            self._shape,
+            categorical or band is not None,
+            options.get("contrast"),
+            options.get("levels"),
+            band,
+            scale,
+            own_bands,
+        )
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Pow):
+            return ast.Call(self._keep(power), [node.left, node.right], [])
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        called = _called(node)
+        if called == "C":
+            raise self._error("C() must be the outermost call of its term")
+        if called in BASES:
+            return self._basis(node, called)
+        self.generic_visit(node)
+        expression = self._expression(node)
+        if not expression.variables:
+            return node
+        kind = getattr(self._constants.get(called), "__patsy_stateful_transform__", None)
+        if kind is not None:
+            learning = ast.Call(
+                self._keep(partial(_learn_transform, kind)), node.args, node.keywords
+            )
+            node.func = self._keep(self._on_all_rows(self._expression(learning)))
+            return node
+        sample = self._teacher.sample
+        result = expression(sample)
+        if np.ndim(result) == 0 or len(result) != len(sample[expression.columns[0]]):
+            return self._keep(self._on_all_rows(expression))
+        return node
+
+    def _on_all_rows(self, expression: Expression) -> Any:
+        return expression(self._teacher.all_rows(expression.columns))
+
+    def _basis(self, node: ast.Call, called: str) -> ast.Call:
+        first, options = self._arguments(node, BASES[called])
+        first = self.visit(first)
+        expression = self._expression(first)
+        if not expression.variables:
+            raise self._error(f"the first argument of {called}() must use a column")
+        values = expression(self._teacher.sample)
+        if np.ndim(values) != 1 or values.dtype.kind not in "iufb":
+            raise self._error(f"the first argument of {called}() must be one column of numbers")
+        in_time = set(expression.columns) & set(self._teacher.timescales)
+        tolerance = self._teacher.tolerance if in_time else 0.0
+        try:
+            argument = Argument(partial(self._teacher.at_events, expression), tolerance)
+            basis = BASES[called](argument, **options)
+        except FormulaError as error:
+            raise self._error(str(error)) from None
+        return ast.Call(self._keep(basis), [first], [])
+
+    def _arguments(self, node: ast.Call, function: Any) -> tuple[ast.expr, dict[str, Any]]:
+        """A call's first argument as it stands, and the values of the others by name."""
+        try:
+            keywords = {str(keyword.arg): keyword.value for keyword in node.keywords}
+            given = dict(inspect.signature(function).bind(*node.args, **keywords).arguments)
+        except TypeError as error:
+            names = ", ".join(inspect.signature(function).parameters)
+            raise self._error(f"{error}. Write {_called(node)}({names})") from None
+        first = given.pop("x")
+        others = {name: self._expression(self.visit(value)) for name, value in given.items()}
+        for name, expression in others.items():
+            if expression.variables:
+                raise self._error(f"{name} must not be a column ({expression.columns[0]!r})")
+        return first, {name: expression({}) for name, expression in others.items()}
+
+    def _trace(self, node: ast.AST, regular: bool) -> None:
+        """Note the shape in time. `regular` holds while only polynomials lie above this node."""
+        if (scale := self._scale(node)) is not None:
+            self._shape.smooth.add(scale)
+            self._shape.irregular.update(() if regular else [scale])
+            self._shape.knots.setdefault(scale, []).extend([0.0] if _called(node) else [])
+            return
+        if isinstance(node, ast.Compare) and self._trace_comparison(node):
+            return
+        function = self._constants.get(_called(node))
+        if isinstance(node, ast.Call) and node.args and (scale := self._scale(node.args[0])):
+            if isinstance(function, Band):
+                self._shape.jumps.setdefault(scale, []).extend(function.breaks)
+                return
+            self._shape.knots.setdefault(scale, []).extend(getattr(function, "knots", []))
+        polynomial = hasattr(function, "knots") or _called(node) in ("I", "since")
+        if isinstance(node, ast.BinOp):
+            polynomial = isinstance(node.op, ast.Add | ast.Sub | ast.Mult) or (
+                isinstance(node.op, ast.Div) and not self._expression(node.right).variables
+            )
+        for child in ast.iter_child_nodes(node):
+            self._trace(child, regular and polynomial)
+
+    def _trace_comparison(self, node: ast.Compare) -> bool:
+        for time, other in ((node.left, node.comparators[0]), (node.comparators[0], node.left)):
+            scale, limit = self._scale(time), self._expression(other)
+            if scale is not None and len(node.ops) == 1 and not limit.variables:
+                self._shape.jumps.setdefault(scale, []).extend(np.ravel(limit({})).astype(float))
+                return True
+        return False
+
+    def _scale(self, node: ast.AST) -> str | None:
+        """The timescale, if the node is one or since() of one."""
+        if isinstance(node, ast.Call) and _called(node) == "since" and len(node.args) == 1:
+            node = node.args[0]
+        column = self._code.variables.get(node.id) if isinstance(node, ast.Name) else None
+        return column if column in self._teacher.timescales else None
+
+    def _own_breaks(self, scale: str) -> Floats:
+        if scale not in self._teacher.breaks:
+            raise self._error(
+                f"C() of a timescale means the bands that it was split at, and {scale!r} has not "
+                f"been split. Pass split={{{scale!r}: ...}}, or write band({scale}, [...])"
+            )
+        return self._teacher.breaks[scale]
+
+    def _expression(self, node: ast.expr) -> Expression:
+        return Expression(node, self._constants, self._code.variables, self._code.name)
+
+    def _keep(self, value: Any) -> ast.Name:
+        name = f"_learned{len(self._constants)}"
+        self._constants[name] = value
+        return ast.Name(name, ast.Load())
+
+    def _error(self, problem: str) -> FormulaError:
+        return FormulaError(f"In the term {self._code.name}, {problem}.")
+
+
+def _called(node: ast.AST) -> str:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
+
+
+def _categorical(x: Any, contrast: Any = None, levels: Any = None) -> None:
+    """The signature of patsy's C()."""
+
+
+def _learn_transform(kind: type, /, *args: Any, **keywords: Any) -> Transform:
+    return Transform(kind, list(args), keywords)
+
+
+def _require_row_by_row(expression: Expression, sample: Columns) -> None:
+    if expression.source in expression.variables:
+        return
+    if not expression.variables:
+        raise FormulaError(f"The term {expression.label} does not have one value for each row.")
+    whole = np.asarray(expression(sample))
+    size = len(sample[expression.columns[0]])
+    for rows in (np.arange(size)[::-2], np.arange(size)[1:2]):
+        try:
+            same = not len(rows) or _same(whole[rows], np.asarray(expression(take(sample, rows))))
+        except (LexisError, IndexError):
+            same = False
+        if not same:
+            raise FormulaError(
+                f"The value of {expression.label} in a row depends on the other rows, so it could "
+                "not be used for predictions. Make it a column with assign(), or use band(), "
+                "center() or standardize()."
+            )
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a.shape != b.shape:
+        return False
+    if a.dtype.kind == "f" and b.dtype.kind == "f":
+        return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True))
+    return bool(((a == b) | (pd.isna(a) & pd.isna(b))).all())

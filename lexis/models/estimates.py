@@ -1,0 +1,107 @@
+"""What a fit has found, and which linear combinations of its coefficients that determines."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lexis.errors import NotEstimableError, listing
+from lexis.numerics.arrays import Bools, Floats
+from lexis.numerics.conditioning import Conditioner
+from lexis.numerics.delta import Uncertainty
+from lexis.numerics.newton import Maximum
+from lexis.numerics.profile_likelihood import Baseline
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Everything here is in conditioned coordinates, as are the gradients of all predictions.
+
+    `maximum.root` is the model's own covariance; `uncertainty` is the robust one if asked for.
+    """
+
+    names: list[str]
+    intercept: bool
+    conditioner: Conditioner
+    maximum: Maximum
+    uncertainty: Uncertainty
+
+    @property
+    def params(self) -> Floats:
+        return self.maximum.params
+
+    @property
+    def baseline(self) -> Baseline | None:
+        detail = self.maximum.evaluation.detail
+        return detail if isinstance(detail, Baseline) else None
+
+    @property
+    def aliased_names(self) -> list[str]:
+        return [name for name, gone in zip(self.names, self.maximum.aliased, strict=True) if gone]
+
+    @cached_property
+    def natural(self) -> Floats:
+        """Takes the parameters to the coefficients of the formula's own columns."""
+        natural = self.conditioner.transform.copy()
+        if self.intercept:
+            natural[0] -= self.conditioner.centre @ natural
+        return natural
+
+    @cached_property
+    def projection(self) -> Floats:
+        """Moves along the flat directions until the aliased coefficients are 0."""
+        flat, aliased = self.maximum.flat, self.natural[self.maximum.aliased]
+        return np.eye(len(self.names)) - flat @ np.linalg.solve(aliased @ flat, aliased)
+
+    def aliased(self, contrasts: Floats) -> Bools:
+        """Which rows of `contrasts` the data do not determine."""
+        return _leans_on(contrasts, self.maximum.flat)
+
+    def require_estimable(self, contrasts: Floats, what: str) -> None:
+        if self.aliased(contrasts).any():
+            raise NotEstimableError(
+                f"{what} is not estimable: it depends on {listing(self.aliased_names)}, which the "
+                "data cannot tell from other terms. Ask for values that could occur in the data "
+                "together, or drop an aliased term."
+            )
+
+    def at_the_limit(self, value: Floats, contrasts: Floats) -> tuple[Floats, Floats]:
+        """Send to infinity the values that go there with the likelihood; NaN if either way."""
+        running_away = _leans_on(contrasts, self.maximum.unbounded)
+        if not running_away.any():
+            return value, contrasts
+        transform = self.conditioner.transform
+        pulls = np.linalg.solve(transform.T, contrasts.T).T * (transform @ self.maximum.drift)
+        net = pulls.sum(axis=1)
+        decided = np.abs(net) > 0.1 * np.abs(pulls).sum(axis=1)
+        limit = np.where(decided, np.copysign(np.inf, net), np.nan)
+        return np.where(running_away, limit, value), contrasts * ~running_away[:, None]
+
+    def coefficients(self) -> tuple[Floats, Floats, Bools]:
+        """The coefficients, their gradients, and which are determined without any constraint.
+
+        An aliased coefficient is NaN, and the rest are as if its column had been left out.
+        """
+        gradient = self.natural @ self.projection
+        value = gradient @ self.params
+        size = np.linalg.norm(self.natural, axis=1, keepdims=True)
+        value, scaled = self.at_the_limit(value, gradient / size)
+        value[self.maximum.aliased] = np.nan
+        return value, scaled * size, ~self.aliased(self.natural / size)
+
+    def level_coefficients(self) -> tuple[Floats, Floats]:
+        """The log-rates of a profiled baseline where all the formula's columns are 0."""
+        assert self.baseline is not None
+        zero = -(self.conditioner.centre @ self.conditioner.transform)
+        gradient = (zero - self.baseline.mean.T) @ self.projection
+        with np.errstate(divide="ignore"):
+            value = np.log(self.baseline.rate) + (gradient + self.baseline.mean.T) @ self.params
+        limit, gradient = self.at_the_limit(value, gradient)
+        return np.where(self.baseline.rate > 0, limit, -np.inf), gradient
+
+
+def _leans_on(contrasts: Floats, directions: Floats) -> Bools:
+    if not directions.size:
+        return np.zeros(len(contrasts), dtype=bool)
+    along = np.linalg.norm(contrasts @ np.linalg.qr(directions)[0], axis=1)
+    return along > 1e-7 * np.linalg.norm(contrasts, axis=1) + 1e-9

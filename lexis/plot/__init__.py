@@ -1,0 +1,8 @@
+"""Figures. Each function takes a matplotlib Axes as `ax`, or makes one, and returns it."""
+
+from lexis.plot.curve_lines import curves
+from lexis.plot.forest_plot import forest
+from lexis.plot.life_lines import diagram
+from lexis.plot.state_boxes import boxes
+
+__all__ = ["boxes", "curves", "diagram", "forest"]

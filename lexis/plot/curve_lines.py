@@ -1,0 +1,116 @@
+"""`lexis.plot.curves`: any frame of estimates and limits, one line for each profile."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import LexisError
+from lexis.followup.columns import as_frame, as_list, require_columns
+from lexis.plot.axes import axes_or_new, literal, plain_log_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RESULTS = ("estimate", "se", "lower", "upper", "p", "at_risk", "events")
+
+
+def curves(
+    table: pd.DataFrame,
+    x: str | None = None,
+    *,
+    by: Any = None,
+    ax: "Axes | None" = None,
+    bands: bool = True,
+    steps: bool | None = None,
+    log: bool | None = None,
+    label: str | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw a curve with its confidence band for each profile in a prediction.
+
+    Parameters
+    ----------
+    table : frame with `estimate`, and `lower` and `upper` for the bands
+    x : column, optional
+        By default `time`, or else the timescale or covariate that takes the most values.
+    by : column or list, optional
+        What tells the lines apart. By default, the profile's columns that vary.
+    steps, log : bool, optional
+        By default, step functions are drawn as steps, and rates and ratios on a log axis.
+    label : str, optional
+        Put before each line's own label in the legend.
+    **style
+        Passed on to `Axes.plot`.
+    """
+    table = as_frame(table, "table")
+    require_columns(table, ["estimate"], "table")
+    about = table.attrs.get("lexis", {})
+    x = _horizontal(table, about) if x is None else x
+    others = [
+        c for c in about.get("groups", table.columns) if c in table and c not in (x, *_RESULTS)
+    ]
+    keys = [c for c in others if table[c].nunique(dropna=False) > 1] if by is None else as_list(by)
+    if by is None and "time" not in table:
+        keys = [c for c in keys if not _follows(table, c, x)]
+    require_columns(table, [x, *keys], "x and by")
+    steps = about.get("steps", False) if steps is None else steps
+    log = about.get("log", False) if log is None else log
+
+    ax = axes_or_new(ax)
+    groups = table.groupby(keys, sort=False, observed=True, dropna=False) if keys else [((), table)]
+    for values, rows in groups:
+        named = [
+            f"{literal(key)} = {literal(v).strip()}" for key, v in zip(keys, values, strict=True)
+        ]
+        text = ", ".join([*([literal(label)] if label else []), *named])
+        _draw(ax, rows.sort_values(x, kind="stable"), x, text, bands, steps, log, style)
+    if log:
+        plain_log_axis(ax, "y")
+    elif about.get("quantity") in ("Survival", "Probability"):
+        ax.set_ylim(0, 1.02)
+    ax.margins(x=0)
+    ax.set_xlabel(literal(about.get("time", x) if x == "time" else x))
+    ax.set_ylabel(literal(about.get("quantity", "Estimate")))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _horizontal(table: pd.DataFrame, about: dict[str, Any]) -> str:
+    if "time" in table.columns:
+        return "time"
+    numeric = [c for c in table.columns if c not in _RESULTS and table[c].dtype.kind in "iuf"]
+    varying = [c for c in numeric if table[c].nunique() > 1]
+    if not varying:
+        raise LexisError("Nothing varies along the table; give the profile a list, or name x=.")
+    return max(varying, key=lambda c: (table[c].nunique(), c in about.get("scales", ())))
+
+
+def _follows(table: pd.DataFrame, column: str, x: str) -> bool:
+    """Whether a column only advances with x, as a second timescale does."""
+    return bool((table.groupby(x, observed=True)[column].nunique(dropna=False) <= 1).all())
+
+
+def _draw(
+    ax: "Axes",
+    rows: pd.DataFrame,
+    x: str,
+    label: str,
+    bands: bool,
+    steps: bool,
+    log: bool,
+    style: dict[str, Any],
+) -> None:
+    def column(name: str) -> Any:
+        values = rows[name].to_numpy(dtype=float)
+        return np.where(np.isfinite(values) & ((values > 0) | (not log)), values, np.nan)
+
+    options = {"drawstyle": "steps-post" if steps else "default", "label": label or None, **style}
+    if len(rows) == 1:
+        options.setdefault("marker", "o")
+    (line,) = ax.plot(rows[x].to_numpy(), column("estimate"), **options)
+    if bands and {"lower", "upper"} <= set(rows.columns):
+        shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
+        shade["step"] = "post" if steps else None
+        ax.fill_between(rows[x].to_numpy(), column("lower"), column("upper"), **shade)

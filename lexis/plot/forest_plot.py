@@ -1,0 +1,58 @@
+"""`lexis.plot.forest`: rate ratios with their limits, one a line."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import LexisError
+from lexis.followup.columns import as_frame, require_columns
+from lexis.plot.axes import axes_or_new, literal, plain_log_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def forest(ratios: Any, *, ax: "Axes | None" = None, color: Any = "C0") -> "Axes":
+    """Draw the rate ratios of a fit, or any frame of `estimate`, `lower` and `upper`.
+
+    Rows are labelled by the profile's columns, if the frame came from `rate_ratio`, and otherwise
+    by its index. A ratio without limits is named but not drawn.
+    """
+    table = as_frame(ratios.rate_ratios() if hasattr(ratios, "rate_ratios") else ratios, "ratios")
+    require_columns(table, ["estimate", "lower", "upper"], "ratios")
+    if table.empty:
+        raise LexisError("There are no rate ratios to draw; the model has only baseline terms.")
+    estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy(dtype=float).T
+    drawn = np.isfinite(estimate + upper) & (lower > 0)
+    rows = np.arange(len(table))
+
+    ax = axes_or_new(ax, (7.0, 1.0 + 0.36 * len(table)))
+    ax.axvline(1, color="0.6", linewidth=0.8)
+    ax.hlines(rows[drawn], lower[drawn], upper[drawn], color=color)
+    ax.plot(estimate[drawn], rows[drawn], "s", color=color, markersize=5)
+    plain_log_axis(ax, "x")
+    ax.set_yticks(rows, _labels(table))
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set_xlabel(table.attrs.get("lexis", {}).get("quantity", "Rate ratio"))
+    for row in range(len(table)):
+        text = f"{estimate[row]:.2f} ({lower[row]:.2f} to {upper[row]:.2f})"
+        ax.text(
+            1.02,
+            row,
+            text if drawn[row] else "no limits",
+            transform=ax.get_yaxis_transform(),
+            va="center",
+        )
+    return ax
+
+
+def _labels(table: pd.DataFrame) -> list[str]:
+    columns = [c for c in table.attrs.get("lexis", {}).get("groups", []) if c in table.columns]
+    if not columns:
+        return [literal(name) for name in table.index]
+    values = table[columns].itertuples(index=False)
+    pairs = (zip(columns, row, strict=True) for row in values)
+    return [", ".join(f"{literal(c)} = {literal(v)}" for c, v in row) for row in pairs]
