@@ -112,10 +112,22 @@ def curve_frame(
 ) -> pd.DataFrame:
     """The curves at `times`, or else at their origin, their steps and the end of follow-up."""
     wanted = None if times is None else read_report_times(sample, times, "times")
-    until = np.inf if wanted is None else wanted[-1]
+    curves = estimate_curves(sample, estimator, until=np.inf if wanted is None else wanted[-1])
+    return tabulate_curves(sample, curves, quantity, wanted, ci, level, states)
+
+
+def tabulate_curves(
+    sample: Sample,
+    curves: Sequence[Curve],
+    quantity: str,
+    wanted: Floats | None,
+    ci: str,
+    level: float,
+    states: Sequence[Any] | None = None,
+) -> pd.DataFrame:
     ceiling = np.inf if quantity == "Cumulative hazard" else 1.0
     parts = []
-    for curve in estimate_curves(sample, estimator, until=until):
+    for curve in curves:
         risk = curve.risk
         shown = wanted
         if shown is None:

@@ -52,6 +52,12 @@ class RiskSets:
         points = band_ending(self.grid, times, self.tolerance)
         return np.where(np.abs(times - self.grid[0]) <= self.tolerance, 1, points)
 
+    def censoring_times(self) -> Floats:
+        """When somebody leaves without the event, and not just for their own next record."""
+        offset = self.records.person * len(self.grid)
+        continued = np.isin(offset + self.left, offset + self.entered)
+        return self.grid[np.unique(self.left[~self.records.event & ~continued])]
+
     def gaps(self, origin: float, until: float) -> Floats:
         """The (from, to) of each stretch with nobody at risk that begins between two times."""
         size = len(self.grid)

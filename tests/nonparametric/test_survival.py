@@ -14,11 +14,7 @@ VALUES = ["at_risk", "events", "estimate", "se", "lower", "upper"]
 @pytest.mark.parametrize("case", R["kaplan_meier"])
 def test_kaplan_meier_agrees_with_r(case):
     found = kaplan_meier(cohort(), "group", R["times"], **OPTIONS[case])
-    expected = R["kaplan_meier"][case]
-    agree(found, expected, VALUES[1:])
-    # Between exit times R reports the next risk set, which holds those who have yet to enter.
-    on_grid = (found.time != 4.2).to_numpy()
-    np.testing.assert_allclose(found.at_risk[on_grid], np.array(expected["at_risk"])[on_grid])
+    agree(found, R["kaplan_meier"][case], VALUES)
 
 
 @pytest.mark.parametrize("case", R["nelson_aalen"])
