@@ -44,7 +44,7 @@ _CLOCK = re.compile(
     r"(?:t|:|,? )(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?([ap]m)? ?"
     r"(z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?$"
 )
-_SAS_CLOCK = re.compile(r"(?<=[a-z])(\d\d|\d{4}):(?=\d\d:\d\d)")
+_SAS_CLOCK = re.compile(r"(?<=[a-z]{3})(\d\d|\d{4}):(?=\d\d:\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?", re.ASCII)
 _DAY, _NAME, _GAP = r"(\d\d?)(?:st|nd|rd|th|er)?", r"([a-z]{3,10})", r"(?: de |[-/., ]{0,2})"

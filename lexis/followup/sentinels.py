@@ -21,7 +21,7 @@ _SUSPECTS = np.array(
     dtype="datetime64[D]",
 )
 _PLACEHOLDER = re.compile(r"(000\d|\d000|\d999|(\d)\2{3}|2200|2500|4712)-.*")
-_ORDINARY = np.datetime64("1901-01-02"), np.datetime64("2099-01-01")
+_ORDINARY = np.datetime64("1901-01-02", "us"), np.datetime64("2099-01-01", "us")
 _WAY_OUT = (
     "Say what they mean: sentinels='missing', a date to put in their place such as the end of "
     "the study, or a dict of these by column."

@@ -2,13 +2,14 @@
 
 import base64
 import json
+import mmap
 import os
 import secrets
 import shutil
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,10 @@ FORMAT_VERSION = 1
 # Parquet's readers refuse a value of 100 MB in the metadata, and Arrow adds a copy in base 64.
 MOST_METADATA = 70_000_000
 
-_KEY, _CHECKSUM_KEY = b"lexis", b"lexis_crc32"
+_KEY, _CHECKSUM_KEY = b"lexis", b"lexis_checksum"
+# The checksum is that of the whole file while this stands in its place. Parquet's own checksums
+# leave out the headers of pages, where one wrong bit changes every value.
+_BLANK = b"crc32:00000000"
 
 
 def save(lx: Lexis, path: Any) -> None:
@@ -58,9 +62,7 @@ def save(lx: Lexis, path: Any) -> None:
             f"file holds {format_bytes(MOST_METADATA)} of them. Save before splitting, store ids "
             "as text and not as categories, or leave out the zero-length records first."
         )
-    _write_atomically(
-        table.replace_schema_metadata({_KEY: text, _CHECKSUM_KEY: _crc(text)}), target
-    )
+    _write_atomically(table.replace_schema_metadata({_KEY: text, _CHECKSUM_KEY: _BLANK}), target)
 
 
 def load(path: Any) -> Lexis:
@@ -86,8 +88,8 @@ def load(path: Any) -> Lexis:
         if source.read(4) != b"PAR1":
             raise DataError(_foreign(name, "is not a Parquet file"))
         try:
-            parquet = pq.ParquetFile(source, page_checksum_verification=True)
-            about = _read_metadata(parquet.metadata, name)
+            parquet = pq.ParquetFile(source)
+            about = _read_metadata(parquet.metadata, source, name)
             return _rebuild(parquet.read(), about)
         except LexisError:
             raise
@@ -98,7 +100,7 @@ def load(path: Any) -> Lexis:
             ) from error
 
 
-def _read_metadata(metadata: Any, name: str) -> Description:
+def _read_metadata(metadata: Any, source: BinaryIO, name: str) -> Description:
     entries = metadata.metadata or {}
     if _KEY not in entries:
         raise DataError(_foreign(name, "is a Parquet file without timescales and states"))
@@ -108,8 +110,8 @@ def _read_metadata(metadata: Any, name: str) -> Description:
             f"{name} has format version {about['format_version']}, and this release of lexis "
             f"reads up to version {FORMAT_VERSION}. Upgrade lexis."
         )
-    if entries.get(_CHECKSUM_KEY) != _crc(entries[_KEY]):
-        raise ValueError("the metadata fail their checksum")
+    if entries[_CHECKSUM_KEY] != _checksum(source, entries[_CHECKSUM_KEY])[0]:
+        raise ValueError("its checksum does not match")
     needed, free = 16 * about["records"] * metadata.num_columns, available_memory()
     if needed > free:
         raise TooLargeError(
@@ -120,8 +122,6 @@ def _read_metadata(metadata: Any, name: str) -> Description:
 
 
 def _rebuild(table: pa.Table, about: Description) -> Lexis:
-    if table.num_rows != about["records"]:
-        raise ValueError(f"it has {table.num_rows:,} of {about['records']:,} records")
     levels, names = _unpack(about["dropped_labels"]), decode_all(about["dropped_label_names"])
     labels = pd.MultiIndex.from_frame(levels) if len(names) > 1 else pd.Index(levels[0])
     lx = Lexis.__new__(Lexis)
@@ -132,8 +132,6 @@ def _rebuild(table: pa.Table, about: Description) -> Lexis:
     lx._scale_states = {s: tuple(decode_all(v)) for s, v in about["scale_states"].items()}
     lx._breaks = {scale: np.array(b, dtype=float) for scale, b in about["breaks"].items()}
     lx._tolerance = float(about["tolerance"])
-    if not (lx._frame["lex_dur"] > 0).all() or lx._frame[lx._clocks].isna().any(axis=None):
-        raise ValueError("some records have no follow-up")
     return lx
 
 
@@ -144,8 +142,12 @@ def _foreign(name: str, what: str) -> str:
     )
 
 
-def _crc(content: bytes) -> bytes:
-    return b"%08x" % zlib.crc32(content)
+def _checksum(file: BinaryIO, entry: bytes) -> tuple[bytes, int]:
+    """What the file's checksum should be, and where its present `entry` stands."""
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped, memoryview(mapped) as view:
+        place = mapped.rfind(entry)
+        crc = zlib.crc32(_BLANK, zlib.crc32(view[:place]))
+        return b"crc32:%08x" % zlib.crc32(view[place + len(entry) :], crc), place
 
 
 def _levels(index: pd.Index) -> Any:
@@ -167,11 +169,15 @@ def _unpack(packed: Description) -> pd.DataFrame:
 def _write_atomically(table: pa.Table, target: Path) -> None:
     temporary = target.with_name(f".lexis-{secrets.token_hex(8)}.tmp")
     try:
-        with temporary.open("xb") as file:
+        with temporary.open("x+b") as file:
             # Before any record is written, since the earlier file may have been confidential.
             with suppress(FileNotFoundError):
                 shutil.copymode(target, temporary)
-            pq.write_table(table, file, write_page_checksum=True)
+            pq.write_table(table, file)
+            file.flush()
+            checksum, place = _checksum(file, _BLANK)
+            file.seek(place)
+            file.write(checksum)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)

@@ -21,4 +21,7 @@ def cast(column: Any, kind: Any) -> Any:
     column[:200].cast(kind)
     if len(getattr(column, "chunks", ())) < 2:
         return column.cast(kind)
-    return pa.chunked_array(in_parallel(lambda chunk: chunk.cast(kind), column.chunks), kind)
+    size = len(column) // pa.cpu_count() + 1
+    parts = [column[start : start + size] for start in range(0, len(column), size)]
+    done = in_parallel(lambda part: part.cast(kind), parts)
+    return pa.chunked_array([chunk for part in done for chunk in part.chunks], kind)

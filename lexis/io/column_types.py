@@ -14,11 +14,12 @@ import pyarrow.compute as pc
 from lexis.errors import DataWarning, LexisError, listing, warn
 from lexis.followup.cells import MISSING, point_at, refuse_cells
 from lexis.followup.columns import as_list
+from lexis.followup.date_columns import TypedDates
 from lexis.followup.date_text import mostly_dates
 from lexis.followup.threads import in_parallel
 from lexis.io.doubts import warn_of_lookalikes, warn_of_units
 from lexis.io.numbers import WrittenNumbers, is_number, settle_decimal
-from lexis.io.text import first_cells, matching, tidy, without
+from lexis.io.text import first_cells, is_text, matching, tidy, without
 from lexis.numerics.arrays import Bools
 
 _ID = re.compile(r"(?i:(^|[^a-z])id($|[^a-z]))|[a-z]I[dD]$")
@@ -70,10 +71,16 @@ def convert_text(
     ]
     for name, cells in zip(columns, in_parallel(without, columns.values(), markers), strict=True):
         result[name] = values = _series(cells, index, name)
+        if not is_text(cells):
+            if values.dtype.kind == "M":
+                dates.append(name)
+            else:
+                numeric.append(WrittenNumbers(values, cells, None))
+            continue
         sample = first_cells(cells)
         if name in declared.text:
             continue
-        if name not in declared.numbers and not is_id(name) and mostly_dates(sample[:50]):
+        if name not in declared.numbers and mostly_dates(sample[:50]):
             dates.append(name)
         elif name in declared.numbers or (not typed and _may_be_numbers(values, cells, sample)):
             column = WrittenNumbers(values, cells, (exact or {}).get(name))
@@ -87,7 +94,7 @@ def convert_text(
 
     mark = declared.decimal or settle_decimal(numeric, comma_separated=comma_separated)
     for column in numeric:
-        if _accept(column, column.unfit[mark], declared):
+        if column.values.dtype.kind != "f" and _accept(column, column.unfit[mark], declared):
             numbers = _series(column.convert(mark), index, column.values.name)
             rounded = numbers.dtype.kind == "f" and _has_long_integers(column.values, numbers)
             if not rounded or column.values.name in declared.numbers:
@@ -130,7 +137,9 @@ def blank_markers(values: pd.Series, markers: list[str]) -> pd.Series:
             if values.dtype.kind in "iuf":
                 marked |= values.isin([float(marker)]).to_numpy()
             elif values.dtype.kind == "M":
-                marked |= values.astype(str).str.removesuffix(" 00:00:00").isin([marker]).to_numpy()
+                if re.match(r"\d{4}-\d\d-\d\d", marker):
+                    clock = TypedDates("", values, values).clock
+                    marked |= clock == np.datetime64(marker)
             else:
                 marked |= values.astype(str).isin([marker]).to_numpy()
     if not marked.any():
@@ -155,7 +164,10 @@ def _may_be_numbers(values: pd.Series, cells: Any, sample: list[str]) -> bool:
         return False
     if any(cell[0] == "0" and cell[1:].isdecimal() for cell in sample):
         return False
-    zeros = cells.filter(pc.starts_with(cells, "0"))
+    starts = pc.starts_with(cells, "0")
+    if not pc.any(starts).as_py():
+        return True
+    zeros = cells.filter(starts)
     if matching(zeros, r"0[\dxX][\da-fA-F]*").any():
         return False
     if matching(zeros, r"0\d.*").any():
@@ -186,8 +198,10 @@ def _accept(column: WrittenNumbers, unfit: Bools, declared: Declared) -> bool:
 
 def _has_long_integers(text: pd.Series, numbers: pd.Series) -> bool:
     """Whether floats would round some id."""
-    long = np.abs(numbers.to_numpy()) >= _EXACT
-    return bool(long.any() and text[long].str.isdecimal().any())
+    values = numbers.to_numpy()
+    if max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0)) < _EXACT:
+        return False
+    return bool(text[np.abs(values) >= _EXACT].str.isdecimal().any())
 
 
 def _truth_values(values: pd.Series, sample: list[str]) -> pd.Series:

@@ -13,24 +13,33 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from lexis.errors import DataError, LexisError, count
+from lexis.followup.cells import MISSING
+from lexis.io.column_types import is_id
 from lexis.io.layout import ROWS_EXAMINED, Grid, Layout, find_header, make_grid
+from lexis.io.numbers import plainly_decimal
 from lexis.io.sources import check_shape
-from lexis.io.text import byte_range, tidy_cell
+from lexis.io.text import byte_range, is_text, tidy_cell
 
 # Where several fit equally well the first wins, since commas are also decimal marks.
 _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(rb'"?sep=([^\r\n])"?[,;]*(?=[\r\n])', re.IGNORECASE)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _BLOCK_ROWS = 50_000
 
 
-def read_delimited(content: bytes, separator: str | None, layout: Layout) -> tuple[Grid, str]:
-    """The cells of UTF-8 text, and the separator between them."""
+def read_delimited(
+    content: memoryview, separator: str | None, layout: Layout, *, convert: bool
+) -> tuple[Grid, str]:
+    """The cells of UTF-8 text, and the separator between them.
+
+    With `convert`, columns of ISO dates or plain decimals may be converted at once, for speed.
+    """
     if separator in ("tab", r"\t"):
         separator = "\t"
     if separator is not None and not re.fullmatch(r"[\t -!#-~]", str(separator)):
         raise LexisError(f"separator={separator!r}; give one character, such as ';', or 'tab'.")
     if declared := _DECLARATION.match(content):
-        separator, content = separator or declared[1].decode(), content[declared.end() :]
+        separator, content = separator or chr(declared[1][0]), content[declared.end() :]
     if re.match(rb"\s*(<(!doctype|\?xml|html|table)|%PDF|\{\s*\"|\[\s*\{)", content, re.IGNORECASE):
         raise DataError("This is a web page, XML, JSON or PDF. Save the table as CSV or .xlsx.")
     lines = list(islice(_lines(content), ROWS_EXAMINED + (layout.header_row or 0)))
@@ -46,19 +55,24 @@ def read_delimited(content: bytes, separator: str | None, layout: Layout) -> tup
     except csv.Error as error:
         raise _broken_quotes(len(rows) + 1, error) from None
     above, names = find_header(rows, layout)
-    body = memoryview(content)[len("".join(lines[: ends[above]]).encode()) :]
+    body = content[len("".join(lines[: ends[above]]).encode()) :]
 
     columns = None
     if separator != " " and f'{separator} "' not in "".join(lines):
-        columns = _regular_columns(body, separator, len(names), quoted=b'"' in content)
+        quoted = any('"' in line for line in lines)
+        text = [pa.large_string()] * len(names)
+        types = _likely_types(rows[above:], names) if convert else text
+        columns = _regular_columns(body, separator, types, quoted=quoted)
+        if columns is None and (types != text or not quoted):
+            columns = _regular_columns(body, separator, text, quoted=True)
     if columns is None:
         columns = _irregular_columns(bytes(body), separator, len(names), above, layout)
     index = pd.RangeIndex(above + 1, above + 1 + len(columns[0]))
     return make_grid(names, columns, index, layout), separator
 
 
-def _lines(content: bytes) -> Iterator[str]:
-    return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
+def _lines(content: bytes | memoryview) -> Iterator[str]:
+    return io.TextIOWrapper(pa.BufferReader(pa.py_buffer(content)), encoding="utf-8", newline="")
 
 
 def _regularity(lines: list[str], separator: str) -> tuple[float, bool]:
@@ -75,30 +89,45 @@ def _regularity(lines: list[str], separator: str) -> tuple[float, bool]:
     return longest, not longest and max(widths, default=1) == 1
 
 
-def _regular_columns(body: memoryview, separator: str, width: int, *, quoted: bool) -> Any:
+def _likely_types(rows: list[list[str]], names: list[str]) -> list[Any]:
+    types = [pa.large_string()] * len(names)
+    for place, cells in enumerate(islice(zip(*filter(None, rows), strict=False), len(names))):
+        present = [cell for cell in cells if cell not in MISSING]
+        if present and all(map(_ISO_DATE.fullmatch, present)):
+            types[place] = pa.date32()
+        elif plainly_decimal(present) and not is_id(names[place]):
+            types[place] = pa.float64()
+    return types
+
+
+def _regular_columns(body: memoryview, separator: str, types: list[Any], *, quoted: bool) -> Any:
     """The columns, quickly, if each line is one row of the right width; otherwise None."""
-    names = [str(place) for place in range(width)]
+    names = [str(place) for place in range(len(types))]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(body)),
-            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=2**21),
             pyarrow.csv.ParseOptions(
-                delimiter=separator, newlines_in_values=quoted, ignore_empty_lines=False
+                delimiter=separator,
+                quote_char=quoted and '"',
+                newlines_in_values=quoted,
+                ignore_empty_lines=False,
             ),
             pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+                column_types=dict(zip(names, types, strict=True)),
+                null_values=list(MISSING),
+                check_utf8=False,
             ),
         )
     except pa.ArrowInvalid:
         return None
     # Arrow lets a stray quote swallow the rows after it, so cells of several lines need checking.
-    for column in table.columns if quoted else ():
-        if (
-            byte_range(column)[0] < 14
-            and pc.any(pc.match_substring_regex(column, "[\r\n]")).as_py()
-        ):
+    suspects = "\r\n" if quoted else '"'
+    for column in filter(is_text, table.columns):
+        possible = byte_range(column)[0] <= ord(max(suspects))
+        if possible and any(pc.any(pc.match_substring(column, s)).as_py() for s in suspects):
             return None
-    return table.columns
+    return [c.cast(pa.timestamp("us")) if c.type == pa.date32() else c for c in table.columns]
 
 
 def _irregular_columns(
@@ -116,9 +145,8 @@ def _checked_rows(
     body: bytes, separator: str, width: int, number: int, skipped: set[int]
 ) -> Iterator[list[str]]:
     # Spaces after a closing quote are harmless, but would not pass as strict CSV.
-    body = re.sub(
-        rb'(?<=[^"])" +(?=[\r\n%s]|\Z)' % re.escape(separator.strip(" ").encode()), b'"', body
-    )
+    ends = re.escape(separator.strip(" ").encode()) + rb"\r\n"
+    body = re.sub(rb'("(?:[^"]++|"")*+")(?: +(?=[%s]|\Z))?' % ends, rb"\1", body)
     try:
         for row in csv.reader(
             _lines(body), delimiter=separator, skipinitialspace=True, strict=True
@@ -128,8 +156,8 @@ def _checked_rows(
                 yield [""] * width
             elif len(row) < width or any(map(tidy_cell, row[width:])):
                 raise DataError(
-                    f"Row {number} has {count(len(row), 'cell')}, but there are "
-                    f"{count(width, 'column name')}: {separator.join(row)[:80]!r}. Correct the "
+                    f"Row {number} has {count(len(row), 'cell')}, but the header has "
+                    f"{count(width, 'name')}: {separator.join(row)[:80]!r}. Correct the "
                     f"row, or leave it out with skip_rows=[{number}]. If the file was misjudged, "
                     f"give separator= (taken as {separator!r}) or header_row=."
                 )

@@ -30,7 +30,8 @@ def warn_of_units(values: pd.Series, sample: list[str]) -> None:
 
 def warn_of_lookalikes(values: pd.Series, cells: Any) -> None:
     """Levels such as "Alive" and "Alive.", of which the second would count as an event."""
-    if byte_range(cells)[1] < _WIDE and not pc.any(pc.ends_with(cells, ".")).as_py():
+    low, high = byte_range(cells)
+    if high < _WIDE and (low > ord(".") or not pc.any(pc.ends_with(cells, ".")).as_py()):
         return
     levels = cells.unique().drop_null()
     seen: dict[str, str] = {}

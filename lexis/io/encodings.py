@@ -28,18 +28,20 @@ def check_encoding(encoding: str | None) -> None:
         raise LexisError(f"encoding={encoding!r} is unknown; give one {_EXAMPLES}.") from None
 
 
-def to_utf8(content: bytes, encoding: str | None) -> bytes:
+def to_utf8(content: memoryview, encoding: str | None) -> memoryview:
     """The text without its byte-order mark. A mark outranks `encoding`."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(content)
-    if encoding is None and re.search(rb"[\x01-\x08\x0e-\x19]", content[:4096]):
+    start = bytes(content[:4096])
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(start)
+    if encoding is None and re.search(rb"[\x01-\x08\x0e-\x19]", start):
         raise DataError(
             "This is not a text table, nor an Excel, Stata, SAS, SPSS or Parquet file. Export it "
             "as one of those. If it is text, give encoding=."
         )
     if encoding not in (None, "utf-8") or not _is_utf8(content):
-        content = decode(content, encoding or find_encoding(content)).encode()
-    return content.removeprefix(codecs.BOM_UTF8)
+        raw = bytes(content)
+        content = memoryview(decode(raw, encoding or find_encoding(raw)).encode())
+    return content[3:] if content[:3] == codecs.BOM_UTF8 else content
 
 
 def decode(content: bytes, encoding: str) -> str:
@@ -104,7 +106,7 @@ def _unmarked_utf16(content: bytes) -> str | None:
     return None
 
 
-def _is_utf8(content: bytes) -> bool:
+def _is_utf8(content: bytes | memoryview) -> bool:
     # Arrow checks the bytes where they lie; decoding would copy them.
     ends = pa.py_buffer(np.array([0, len(content)], dtype=np.int64))
     text = pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(content)])

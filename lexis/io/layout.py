@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from statistics import median_high
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from lexis.errors import DataError, LexisError, listing
 from lexis.followup.cells import FILE_ROW, MISSING
 from lexis.followup.date_text import Form, parse
 from lexis.followup.threads import in_parallel
-from lexis.io.text import tidy, tidy_cell
+from lexis.io.text import is_text, tidy, tidy_cell
 from lexis.numerics.arrays import Bools
 
 ROWS_EXAMINED = 200
@@ -36,6 +37,8 @@ class Layout:
     names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        if self.names is not None and not self.names:
+            raise LexisError("names= is empty; give one name for each column.")
         header = [] if self.header_row is None else [self.header_row]
         for argument, numbers in (("header_row", header), ("skip_rows", self.skip_rows or [])):
             for number in numbers:
@@ -48,7 +51,7 @@ class Layout:
 
 @dataclass
 class Grid:
-    """A table as text. `numeric` marks, by column, the cells that a sheet held as numbers."""
+    """A table, mostly as text. `numeric` marks the cells that a sheet held as numbers."""
 
     columns: dict[str, Any]
     index: pd.Index
@@ -74,15 +77,21 @@ def _guess_header(rows: list[list[str]], skipped: Sequence[int]) -> int:
         raise DataError(
             "There is no table at the top of the file. Give header_row= if it is lower."
         )
-    filled = {number: sum(map(bool, row)) for number, row in used.items()}
-    most = max(filled.values())
-    wide = [number for number in used if 2 * filled[number] > most]
-    # A label and its value, as in "Exported:,2024-01-31", fill most of a narrow table's width.
-    number = next(n for n in wide if filled[n] > 2 or filled[n] == most or not used[n][0])
+    margin = min(next(place for place, cell in enumerate(row) if cell) for row in used.values())
+    # The first column may go without a name, as it does where it holds row labels.
+    filled = {number: 1 + sum(map(bool, row[margin + 1 :])) for number, row in used.items()}
+    most, usual = max(filled.values()), median_high(filled.values())
+    # Titles fill one cell, and notes such as "Exported:,2024-01-31" two.
+    number = next(
+        n
+        for n, cells in filled.items()
+        if cells == most or (cells > 2 and 2 * cells > most) or cells >= max(usual, 2)
+    )
     if values := [cell for cell in used[number] if _is_value(cell)]:
         raise DataError(
             f"Row {number} holds {listing(values, 3)}, so it looks like data and not like column "
-            "names. Give header_row=, counting from 1, or names= if the file has no header."
+            "names. Give header_row=, counting from 1, or names= if the file has no header. "
+            "Give both if the header has fewer names than there are columns."
         )
     below = [n for n in used if n > number]
     if len(below) > 2 and not any(map(_is_value, used[below[0]])):
@@ -114,7 +123,7 @@ def make_grid(
     kept = np.zeros(len(index), dtype=bool)
     for column in columns:
         if not kept.all():
-            kept |= pc.not_equal(column, "").to_numpy(zero_copy_only=False)
+            kept |= _filled(column).to_numpy(zero_copy_only=False)
     if layout.skip_rows:
         kept &= ~index.isin(layout.skip_rows)
     if not kept.all():
@@ -122,7 +131,7 @@ def make_grid(
 
     grid = Grid({}, index.rename(FILE_ROW), {})
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
-        if not name and not pc.any(pc.not_equal(column, "")).as_py():
+        if not name and not pc.any(_filled(column)).as_py():
             continue
         name = name or f"column_{place + 1}"
         if name in grid.columns:
@@ -133,16 +142,38 @@ def make_grid(
         grid.columns[name] = column
         if numeric and place in numeric:
             grid.numeric[name] = numeric[place][kept]
+    _refuse_repeated_header(grid)
     if layout.skip_rows is None:
         _refuse_totals(grid)
     return grid
 
 
+def _filled(column: Any) -> Any:
+    return pc.not_equal(column, "") if is_text(column) else column.is_valid()
+
+
+def _refuse_repeated_header(grid: Grid) -> None:
+    """Files that were joined end to end each bring their own header."""
+    if len(grid.columns) < 2 or not all(map(is_text, grid.columns.values())):
+        return
+    repeats = np.ones(len(grid.index), dtype=bool)
+    for name, column in grid.columns.items():
+        if repeats.any():
+            repeats &= pc.equal(column, str(name)).to_numpy(zero_copy_only=False)
+    if repeats.any():
+        raise DataError(
+            "The header comes again among the records. Leave it out with "
+            f"skip_rows=[{listing(grid.index[repeats], 50)}]."
+        )
+
+
 def _refuse_totals(grid: Grid) -> None:
     """A row at the end whose first cell says "Total", where no earlier row does."""
     for position in range(max(len(grid.index) - 3, 1), len(grid.index)):
-        column = next(cells for cells in grid.columns.values() if cells[position].as_py())
-        label = column[position].as_py()
+        column = next(
+            cells for cells in grid.columns.values() if _filled(cells[position:])[0].as_py()
+        )
+        label = str(column[position].as_py())
         if _TOTAL.fullmatch(label) and pc.index(column, label).as_py() == position:
             number = grid.index[position]
             raise DataError(

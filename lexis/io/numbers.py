@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from lexis.errors import DataError
 from lexis.followup.cells import point_at
 from lexis.followup.threads import cast
-from lexis.io.text import byte_range, matching
+from lexis.io.text import byte_range, is_text, matching
 from lexis.numerics.arrays import Bools
 
 _OTHER = {".": ",", ",": "."}
@@ -35,10 +35,17 @@ def _pattern(mark: str) -> str:
 
 _PATTERNS = {mark: _pattern(mark) for mark in _OTHER}
 _ANY = re.compile("|".join(_PATTERNS.values()))
+_WITH_COMMA = re.compile(_PATTERNS[","])
+_PLAIN = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
 
 
 def is_number(cell: str) -> bool:
     return bool(_ANY.fullmatch(cell.translate(_LOOKALIKES)))
+
+
+def plainly_decimal(sample: list[str]) -> bool:
+    """Whether the cells are unpadded numbers, of which some can only have a decimal point."""
+    return all(map(_PLAIN.fullmatch, sample)) and not all(map(_WITH_COMMA.fullmatch, sample))
 
 
 class WrittenNumbers:
@@ -57,6 +64,11 @@ class WrittenNumbers:
             written = cells.is_valid().to_numpy(zero_copy_only=False) & ~self._exact
             for mark, pattern in _PATTERNS.items():
                 self.unfit[mark] = written & ~matching(self._cells, pattern)
+        elif not is_text(cells):
+            # The reader converted it, having seen decimal points in the first rows.
+            self.unfit[","] = np.pad(
+                values.iloc[:200].notna().to_numpy(), (0, max(len(cells) - 200, 0))
+            )
         elif pa.types.is_floating(self._plain.type):
             # One cell such as 2.5 shows the mark, so the first few nearly always suffice.
             for part in (cells[:200], cells):

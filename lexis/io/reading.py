@@ -139,7 +139,8 @@ def read(
                 grid = read_workbook(file, sheet, layout)
             else:
                 content = to_utf8(read_bytes(file), encoding)
-                grid, separator = read_delimited(content, separator, layout)
+                plain = not (declared.text or declared.numbers or decimal == ",")
+                grid, separator = read_delimited(content, separator, layout, convert=plain)
             _check_names(list(grid.columns), declared, rules)
             columns, dated = convert_text(
                 grid.columns,

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import pyarrow as pa
+
 from lexis.errors import DataError, LexisError, TooLargeError
 from lexis.numerics.memory import available_memory, format_bytes
 
@@ -49,18 +51,22 @@ def file_format(path: Path) -> str:
     return _SUFFIXES.get(path.suffix.lower(), "text")
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> memoryview:
     """The content, unpacked if it is gzipped."""
-    content = path.read_bytes()
-    if not content.startswith(_GZIP):
-        return content
+    with path.open("rb", buffering=0) as raw:
+        if raw.read(2) != _GZIP:
+            # Arrow's memory fills several times faster than a new bytes object.
+            content, filled = memoryview(pa.allocate_buffer(raw.seek(0, 2))).cast("B"), raw.seek(0)
+            while size := raw.readinto(content[filled:]):
+                filled += size
+            return content[:filled]
     blocks, size = [], 0
     with damage_reported("gzip"), gzip.open(path) as file:
         while block := file.read(2**25):
             blocks.append(block)
             size += len(block)
             check_size(size)
-    return b"".join(blocks)
+    return memoryview(b"".join(blocks))
 
 
 def check_size(size: float) -> None:

@@ -12,12 +12,18 @@ import pyarrow.compute as pc
 _PADDING = " \t\r\n\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 
 
+def is_text(column: Any) -> bool:
+    return column.type == pa.large_string()
+
+
 def tidy_cell(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.strip(_PADDING))
 
 
 def tidy(column: Any) -> Any:
     """`tidy_cell` for a chunked array of strings, which is left alone if that would do nothing."""
+    if not is_text(column):
+        return column
     low, high = byte_range(column)
     if high < 128:
         return pc.ascii_trim(column, _PADDING[:6]) if low <= 32 else column
@@ -32,20 +38,29 @@ def tidy(column: Any) -> Any:
 
 def byte_range(column: Any) -> tuple[int, int]:
     """Bounds on the bytes in a chunked array of strings, at far less cost than any search."""
-    buffers = [chunk.buffers()[2] for chunk in column.chunks]
-    parts = [np.frombuffer(buffer, np.uint8) for buffer in buffers if buffer and buffer.size]
+    parts = _bytes(column)
     low = min((part.min() for part in parts), default=127)
     return int(low), int(max((part.max() for part in parts), default=0))
 
 
+def _bytes(column: Any) -> list[np.ndarray]:
+    buffers = [chunk.buffers()[2] for chunk in column.chunks]
+    return [np.frombuffer(buffer, np.uint8) for buffer in buffers if buffer and buffer.size]
+
+
 def without(column: Any, markers: Collection[str]) -> Any:
     """The column with nulls in place of the markers."""
+    if not is_text(column):
+        return column
     lengths = pc.min_max(pc.binary_length(column))
     shortest, longest = lengths["min"].as_py() or 0, lengths["max"].as_py() or 0
     possible = [marker for marker in markers if shortest <= len(marker.encode()) <= longest]
-    # In a column of digits, this rules out every marker with a letter.
-    high = byte_range(column)[1] if possible else 0
-    possible = [marker for marker in possible if max(marker.encode(), default=0) <= high]
+    # A marker cannot be there unless its first byte is, which is much quicker to find out.
+    parts = _bytes(column) if possible else []
+    present = {m[:1]: not m for m in possible}
+    for first in filter(None, present):
+        present[first] = any((part == first.encode()[0]).any() for part in parts)
+    possible = [marker for marker in possible if present[marker[:1]]]
     if not possible:
         return column
     marked = pc.is_in(column, pa.array(possible, column.type))

@@ -1,0 +1,147 @@
+import datetime as dt
+import gzip
+import sys
+import zipfile
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import polars
+import pyreadstat
+import pytest
+
+import lexis
+from lexis.errors import DataError, DataWarning, LexisError, TooLargeError
+
+IRIS = gzip.decompress((Path(__file__).parent / "data" / "iris.sas7bdat.gz").read_bytes())
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path / "book.xlsx")
+    return path / "book.xlsx"
+
+
+def test_several_sheets_need_a_choice(tmp_path):
+    path = workbook(tmp_path, men=[["x", "y"], [1, 2]], women=[["x", "y"], [3, 4]])
+    with pytest.raises(DataError, match="'men', 'women'.*sheet="):
+        lexis.read(path)
+    assert lexis.read(path, sheet="women").x[0] == lexis.read(path, sheet=2).x[0] == 3
+    with pytest.raises(DataError, match="Did you mean 'women'"):
+        lexis.read(path, sheet="woman")
+
+
+def test_numeric_cells_do_not_depend_on_the_decimal_mark(tmp_path):
+    path = workbook(tmp_path, a=[["x", "y", "z"], [1.234, 1.234, 1.234], ["2,5", 2.5, "1.000"]])
+    assert lexis.read(path).to_numpy().tolist() == [[1.234] * 3, [2.5, 2.5, 1000]]
+
+
+def test_serial_numbers_among_date_cells(tmp_path):
+    day = dt.date(2000, 1, 31)
+    path = workbook(tmp_path, a=[["x", "y"], [day, 1], [day, 1], [36556, 1]])
+    with pytest.raises(DataError, match="'36556' in 1 row \\(4\\).*date_origin="):
+        lexis.read(path)
+    assert (lexis.read(path, dates="x", date_origin="excel").x == pd.Timestamp(day)).all()
+
+
+def test_failed_formulas_are_counted(tmp_path):
+    path = workbook(
+        tmp_path, notes=[["#REF!"]], a=[["x", "y"], [1, "#DIV/0!"], [2, "#N/A"], [3, 4]]
+    )
+    with pytest.warns(DataWarning, match="1 cell \\('B2'\\)"):
+        assert lexis.read(path).y.isna().tolist() == [True, True, False]
+
+
+def test_a_cell_in_the_far_corner_is_refused_but_a_format_there_is_not(tmp_path):
+    path = workbook(tmp_path, a=[["x", "y"], [1, 2]])
+    book = openpyxl.load_workbook(path)
+    book["a"]["XFD20000"].number_format = "0.00"
+    book.save(path)
+    assert lexis.read(path).shape == (1, 2)
+    book["a"]["XFD20000"] = 1
+    book.save(path)
+    with pytest.raises(TooLargeError, match="stray cells"):
+        lexis.read(path)
+
+
+def test_a_zip_archive_is_no_workbook(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("cohort.csv", "x\n1\n")
+    with pytest.raises(DataError, match="'cohort.csv'. Unpack"):
+        lexis.read(tmp_path / "a.zip")
+
+
+def test_a_file_written_by_sas(write):
+    path = write(IRIS, suffix=".sas7bdat")
+    pd.testing.assert_frame_equal(lexis.read(path), pyreadstat.read_sas7bdat(path)[0])
+    assert lexis.read(path).Sepal_Length.sum() == pytest.approx(876.5)
+
+
+@pytest.mark.parametrize("size", range(1, 8))
+def test_transport_files_keep_zeros_and_a_last_row_with_blank_text(tmp_path, size):
+    table = pd.DataFrame({"n": np.arange(size), "note": ["sixteen letters.", *[""] * (size - 1)]})
+    pyreadstat.write_xport(table, tmp_path / "a.xpt", file_format_version=5)
+    assert lexis.read(tmp_path / "a.xpt").n.tolist() == list(range(size))
+
+
+def test_value_labels(tmp_path):
+    path = tmp_path / "a.dta"
+    labels = {"stage": {1: "low", 2: "high"}, "age": {99: "unknown"}}
+    table = pd.DataFrame({"stage": [2, 1], "age": [70, 99]}, dtype="int8")
+    table.to_stata(path, write_index=False, value_labels=labels)
+    with pytest.warns(DataWarning, match="99 = unknown.*missing=.*labels=False"):
+        assert lexis.read(path).age.tolist() == [70, 99]
+    read = lexis.read(path, missing={"age": 99})
+    assert read.stage.tolist() == ["high", "low"]
+    assert read.stage.cat.categories.tolist() == ["low", "high"]
+    assert read.age.isna().tolist() == [False, True]
+    assert (lexis.read(path, labels=False).age ** 2).tolist() == [4900, 9801]
+
+
+def test_old_stata_files_do_not_name_their_code_page(tmp_path):
+    bytes_as_text = "Łódź".encode("cp1250").decode("latin-1")
+    pd.DataFrame({"town": [bytes_as_text]}).to_stata(tmp_path / "a.dta", version=114)
+    with pytest.warns(DataWarning, match="encoding="):
+        lexis.read(tmp_path / "a.dta")
+    assert lexis.read(tmp_path / "a.dta", encoding="cp1250").town[0] == "Łódź"
+
+
+def test_spss_needs_its_extra(write, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    with pytest.raises(LexisError, match="extra 'spss'"):
+        lexis.read(write(b"$FL2", suffix=".sav"))
+
+
+@pytest.mark.parametrize("suffix", [".xlsx", ".dta", ".sav", ".xpt", ".parquet", ".sas7bdat"])
+def test_a_file_that_is_cut_short(tmp_path, suffix):
+    table, path = pd.DataFrame({"x": np.arange(500.0) + 0.5}), tmp_path / f"a{suffix}"
+    {
+        ".xlsx": table.to_excel,
+        ".dta": table.to_stata,
+        ".parquet": table.to_parquet,
+        ".sav": lambda path: pyreadstat.write_sav(table, path),
+        ".xpt": lambda path: pyreadstat.write_xport(table, path, file_format_version=5),
+        ".sas7bdat": lambda path: path.write_bytes(IRIS),
+    }[suffix](path)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    with pytest.raises(DataError, match="cut short"):
+        lexis.read(path)
+
+
+def test_a_table_in_memory_is_converted_and_not_altered():
+    table = pd.DataFrame(
+        {"day": [36556, 36557], "code": ["1", " 2"], "dose": [Decimal("1.5"), None]}, index=[5, 9]
+    )
+    before = table.copy()
+    read = lexis.read(table, dates="day", date_origin="excel")
+    assert read.loc[5].tolist() == [pd.Timestamp("2000-01-31"), "1", 1.5]
+    assert lexis.read(table, numbers="code", text="day").loc[9].tolist()[:2] == ["36557", 2]
+    pd.testing.assert_frame_equal(table, before)
+    assert lexis.read(polars.DataFrame({"x": ["31/01/2000"]})).x[0] == pd.Timestamp("2000-01-31")
