@@ -16,7 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = ["Lexis", "LexisError", "LexisWarning", "datasets"]
 
-_SUBPACKAGES = ("actuarial", "datasets", "distributed", "plot")
+_SUBPACKAGES = ("actuarial", "datasets", "distributed", "plot", "rates")
 _HOMES = {
     "Lexis": "followup.core",
     "load": "followup.storage",

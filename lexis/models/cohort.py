@@ -1,6 +1,6 @@
 """The data of a model: its complete rows, wherever they are held, and what is known of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -30,7 +30,8 @@ class Cohort:
 
     `cuts` are the breaks that the fit was asked to split at, and `breaks` those and the ones that
     the data had already. `as_given` holds if the user chose the pieces. A table has no
-    `transitions`, and `knows_time` only if it was told which columns are timescales.
+    `transitions`, and `knows_time` only if it was told which columns are timescales. `observed`
+    counts the transitions in all the follow-up, also those that the model is not about.
     """
 
     held: Held[Records]
@@ -46,6 +47,8 @@ class Cohort:
     knows_time: bool
     named: dict[str, str | None]
     zero_length: Omission
+    scale_states: dict[str, tuple[Hashable, ...]]
+    observed: pd.DataFrame | None
 
     @property
     def is_table(self) -> bool:
@@ -98,7 +101,8 @@ def follow_up_cohort(
             "lex_dur is part of the outcome, and its log is already the offset. "
             "Take it out of the formula."
         )
-    transitions = choose_transitions(parts.transitions(), from_state, to_state)
+    observed = parts.transitions()
+    transitions = choose_transitions(observed, from_state, to_state)
     cuts = {} if split is None or split is False else parts.resolve_breaks(split)
     stacked = "lex_to" in request.columns
     grouped = parts if request.cluster is None else parts.grouped_by(request.cluster)
@@ -121,6 +125,8 @@ def follow_up_cohort(
         knows_time=True,
         named=_named(request),
         zero_length=Omission(len(lx._dropped), float(is_event(lx._dropped).sum())),
+        scale_states=dict(lx._scale_states),
+        observed=observed,
     )
 
 
@@ -153,6 +159,8 @@ def table_cohort(
         knows_time=declared is not None or timescales is not None,
         named=_named(request),
         zero_length=Omission(),
+        scale_states={},
+        observed=None,
     )
 
 

@@ -3,6 +3,7 @@
 from lexis.plot.curve_lines import curves
 from lexis.plot.forest_plot import forest
 from lexis.plot.life_lines import diagram
+from lexis.plot.rate_figures import graduation, rates
 from lexis.plot.state_boxes import boxes
 
-__all__ = ["boxes", "curves", "diagram", "forest"]
+__all__ = ["boxes", "curves", "diagram", "forest", "graduation", "rates"]
