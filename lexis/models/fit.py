@@ -153,6 +153,24 @@ class Fit(ABC):
         """The area under the survival curve, up to each horizon (in the column `time`)."""
         return self._curve("restricted_mean", profile, horizon, level, None)
 
+    def adjusted_survival(
+        self,
+        profile: Any = None,
+        times: Any = None,
+        method: str = "standardized",
+        reference: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Survival with the profile's variables set, and adjusted for the rest.
+
+        The rest are either at their means (`method="means"`) or averaged over the cohort's persons
+        (`method="standardized"`). With `reference`, the difference between the two.
+        """
+        from lexis.models import adjusted
+
+        self._check_curves()
+        return adjusted.adjusted_survival(self._hazard, profile, times, method, reference, level)
+
     def curve_difference(
         self,
         profile: Any,
