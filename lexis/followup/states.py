@@ -1,5 +1,6 @@
 """From the user's status codes to the states that records begin and end in."""
 
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -92,7 +93,8 @@ def refuse_lookalikes(labels: Iterable[Any]) -> None:
     """Labels that differ only in case, spaces or type are nearly always one state, mistyped."""
     seen: dict[str, Any] = {}
     for label in labels:
-        twin = seen.setdefault("".join(str(label).split()).casefold(), label)
+        spelling = unicodedata.normalize("NFKC", str(label)).casefold()
+        twin = seen.setdefault("".join(spelling.split()).rstrip("."), label)
         if twin != label:
             raise DataError(
                 f"The states {twin!r} and {label!r} differ only in case, spaces or type. Correct "

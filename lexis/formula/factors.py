@@ -68,7 +68,10 @@ class Factor:
         values = self.learned.expression(columns)
         if self.learned.band is not None:
             return np.flatnonzero(np.bincount(self.learned.band.index(values)))
-        return pd.Series(values, copy=False).drop_duplicates().dropna().tolist()
+        inverse, distinct = _factorize(values)
+        present = np.zeros(len(distinct) + 1, dtype=bool)
+        present[inverse] = True
+        return distinct[present[:-1]].tolist()
 
     def with_levels(self, observed: Sequence[Any]) -> "Factor":
         if self.learned.band is not None:
@@ -104,12 +107,9 @@ class Factor:
             codes = self.band_codes.take(self.learned.band.index(values))
             codes[np.isnan(np.asarray(values, dtype=float))] = -1
             return codes
-        values = getattr(values, "array", values)
-        if isinstance(values, pd.Categorical):
-            inverse, distinct = values.codes, values.categories
-        else:
-            inverse, distinct = pd.factorize(np.asarray(values))
-        return np.array([*(self._positions.get(v, -1) for v in distinct.tolist()), -1])[inverse]
+        inverse, distinct = _factorize(values)
+        positions = [self._positions.get(value, -1) for value in distinct.tolist()]
+        return np.array([*positions, -1], dtype=np.intp)[inverse]
 
     @cached_property
     def band_codes(self) -> Ints:
@@ -146,3 +146,14 @@ class Factor:
                     f"{self.name} is text that looks like numbers{odd}, and would get "
                     f"{len(levels)} levels. Convert it with pd.to_numeric, or write C({self.name})."
                 )
+
+
+def _factorize(values: Any) -> tuple[Any, Any]:
+    """Each value's position among some candidates (-1 if it is missing), and the candidates."""
+    values = getattr(values, "array", values)
+    if isinstance(values, pd.Categorical):
+        return values.codes, values.categories
+    values = np.asarray(values)
+    if values.dtype.kind == "i" and len(values) and 0 <= values.min() <= values.max() < 256:
+        return values, np.arange(values.max() + 1)
+    return pd.factorize(values)

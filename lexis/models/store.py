@@ -14,6 +14,7 @@ from lexis.numerics.conditioning import Conditioner
 from lexis.numerics.risk_sets import Points
 from lexis.progress import one_pass
 
+_POOL_TRIAL = 16_384
 _POOL_AGAIN_AT = 50_000
 
 
@@ -104,11 +105,10 @@ class _Pool:
         """The blocks that are ready to be cached."""
         if not (self._pays and isinstance(block, Rows) and isinstance(block.cover, Points | None)):
             return [block]
-        pooled = _pooled([block])
-        if _length(pooled) > _length(block) / 2:
+        if not self._gathered and not _repeats(block):
             self._pays = False
             return [block]
-        self._gathered.append(pooled)
+        self._gathered.append(_pooled([block]))
         if sum(map(_length, self._gathered)) > _POOL_AGAIN_AT:
             self._gathered = [_pooled(self._gathered)]
             if _length(self._gathered[0]) > _POOL_AGAIN_AT / 2:
@@ -120,12 +120,24 @@ class _Pool:
         return [_pooled(gathered)] if len(gathered) > 1 else gathered
 
 
+def _repeats(block: Rows) -> bool:
+    """Whether the first rows show that pooling would at least halve them."""
+    keys = block.design[:, :_POOL_TRIAL]
+    if isinstance(block.cover, Points):
+        keys = np.vstack([keys, block.cover.band[:_POOL_TRIAL]])
+    return len(pd.unique(_projection(keys))) <= keys.shape[1] / 2
+
+
+def _projection(keys: Floats) -> Floats:
+    return np.random.default_rng(0).random(len(keys)) @ keys
+
+
 def _pooled(blocks: list[Rows]) -> Rows:
     covers = [block.cover for block in blocks if isinstance(block.cover, Points)]
     design = np.hstack([block.design for block in blocks])
     exposure = np.concatenate([block.exposure for block in blocks])
     keys = np.vstack([design, np.concatenate([c.band for c in covers])]) if covers else design
-    group, distinct = pd.factorize(np.random.default_rng(0).random(len(keys)) @ keys)
+    group, distinct = pd.factorize(_projection(keys))
     chosen = np.empty(len(distinct), dtype=np.intp)
     chosen[group] = np.arange(len(group))
     # Equal projections nearly always mean equal rows; where they do not, nothing is pooled.

@@ -9,8 +9,6 @@ import numpy as np
 from lexis.numerics.arrays import Floats, Ints
 from lexis.numerics.risk_sets import Cover
 
-_CACHE_ROWS = 8192
-
 
 @dataclass(frozen=True)
 class Events:
@@ -68,12 +66,17 @@ def add_up(results: list[tuple[Any, ...]]) -> tuple[Any, ...]:
     return tuple(sum(terms[1:], terms[0]) for terms in zip(*results, strict=True))
 
 
+def stretches(design: Floats) -> Iterator[slice]:
+    """Runs of rows that stay in the cache, and that BLAS multiplies without copying them."""
+    size = min(max(1_000_000 // max(len(design), 1) ** 2, 2048), 8192)
+    return (slice(start, start + size) for start in range(0, design.shape[1], size))
+
+
 def weighted_gram(design: Floats, weight: Floats) -> Floats:
-    """The sum of weight * x x', a cache-sized stretch at a time."""
+    """The sum of weight * x x'."""
     gram = np.zeros((len(design), len(design)))
-    for start in range(0, len(weight), _CACHE_ROWS):
-        stretch = design[:, start : start + _CACHE_ROWS]
-        gram += (stretch * weight[start : start + _CACHE_ROWS]) @ stretch.T
+    for rows in stretches(design):
+        gram += (design[:, rows] * weight[rows]) @ design[:, rows].T
     return gram
 
 

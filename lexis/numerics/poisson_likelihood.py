@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from lexis.numerics.arrays import Floats, Ints
-from lexis.numerics.blocks import Blocks, Rows, Separable, Total, no_columns, weighted_gram
+from lexis.numerics.blocks import (
+    Blocks,
+    Rows,
+    Separable,
+    Total,
+    no_columns,
+    stretches,
+    weighted_gram,
+)
 from lexis.numerics.newton import Evaluation
 
 
@@ -41,11 +49,20 @@ def _expected_sums(blocks: Blocks, params: Floats) -> tuple[Any, ...]:
             if isinstance(block, Separable):
                 expected += _add_separable(block, params, first, second)
             else:
-                mean = block.risk(params)
-                expected += mean.sum()
-                first += block.design @ mean
-                second += weighted_gram(block.design, mean)
+                expected += _add_rows(block, params, first, second)
     return expected, first, second
+
+
+def _add_rows(block: Rows, params: Floats, first: Floats, second: Floats) -> float:
+    expected = 0.0
+    for rows in stretches(block.design):
+        design = block.design[:, rows]
+        mean = np.exp(params @ design)
+        mean *= block.exposure[rows]
+        expected += mean.sum()
+        first += design @ mean
+        second += (design * mean) @ design.T
+    return expected
 
 
 def _add_separable(block: Separable, params: Floats, first: Floats, second: Floats) -> float:

@@ -4,9 +4,10 @@ Each class stands for a rows-by-bands matrix of exposure that is never built. `p
 `per_row` multiply by it from either side, in O(rows + bands).
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,8 +29,12 @@ class Cover(Protocol):
         """
 
 
-def _products(weight: Floats, design: Floats) -> list[Floats]:
-    return [weight, *(weight * column for column in design)]
+def _products(weight: Floats, design: Floats) -> Iterator[Floats]:
+    """The weight, then the weight times each row of the design. Each overwrites the one before."""
+    yield weight
+    product = np.empty_like(weight)
+    for column in design:
+        yield np.multiply(weight, column, out=product)
 
 
 class Points:
@@ -39,11 +44,16 @@ class Points:
         self.band, self.size = band, size
 
     def per_band(self, risk: Floats, design: Floats) -> Floats:
-        sums = [np.bincount(self.band, values, self.size) for values in _products(risk, design)]
-        return np.array(sums, dtype=float)
+        sums = np.zeros((len(design) + 1, self.size))
+        for row, values in zip(sums, _products(risk, design), strict=True):
+            np.add.at(row, self.band, values)
+        return sums
 
     def per_row(self, rate: Floats, design: Floats, risk: Floats) -> Floats:
-        return np.vstack([rate.take(self.band), design.take(self.band, axis=1) * rate[self.band]])
+        sums = np.empty((len(design) + 1, len(self.band)))
+        for row, values in zip(sums, _products(rate, design), strict=True):
+            values.take(self.band, out=row, mode="clip")
+        return sums
 
 
 class Runs:
@@ -54,65 +64,67 @@ class Runs:
 
     def __init__(self, first: Ints, stop: Ints, fences: Ints) -> None:
         self.size = int(fences[-1])
-        # An empty run is moved past the end, where it disturbs nothing.
-        empty = stop <= first
-        self.first, self.last = (
-            np.where(empty, self.size, first),
-            np.where(empty, self.size, stop - 1),
-        )
-        edges = fences.tolist() if len(fences) <= _MOST_RESTARTS else [0, self.size]
-        self._strata = [slice(a, b) for a, b in pairwise(edges)]
+        edges = np.unique(fences if len(fences) <= _MOST_RESTARTS else [0, self.size])
+        self._strata = [slice(a, b) for a, b in pairwise(edges.tolist())]
+        # Sums start again in each stratum. The slot past the last band takes what is not needed:
+        # empty runs, and entries at the start of a stratum.
+        previous = np.arange(-1, self.size)
+        previous[edges] = self.size
+        empty = np.flatnonzero(stop <= first)
+        self._last, self._before = stop - 1, previous.take(first)
+        self._last[empty] = self._before[empty] = self.size
+        self._late_entry = bool(self._before.min(initial=self.size) < self.size)
 
     def per_band(self, risk: Floats, design: Floats) -> Floats:
-        sums = np.empty((len(design) + 1, self.size))
-        leaving = self._count(self.last, risk)
-        self._at_risk(leaving, self._count(self.first, risk), sums[0])
-        gross = self._running(leaving, backwards=True)
-        if ((gross > _MOST_CANCELLATION * sums[0]) & self.covered).any():
-            return np.array([self._tree.per_band(values) for values in _products(risk, design)])
-        for row, column in zip(sums[1:], design, strict=True):
-            values = risk * column
-            self._at_risk(self._count(self.last, values), self._count(self.first, values), row)
-        return sums if self.covered.all() else sums * self.covered
+        """Summed from the last band back, so that without late entry nothing is subtracted."""
+        sums = np.zeros((len(design) + 1, self.size + 1))
+        for position, values in enumerate(_products(risk, design)):
+            row = sums[position]
+            np.add.at(row, self._last, values)
+            if position == 0:
+                gross = self._accumulate(row.copy(), way=-1)
+            if self._late_entry:
+                np.subtract.at(row, self._before, values)
+            self._accumulate(row, way=-1)
+            if position == 0 and not (sound := gross <= _MOST_CANCELLATION * row)[:-1].all():
+                if self.covered[~sound[:-1]].any():
+                    return np.array([self._tree.per_band(v) for v in _products(risk, design)])
+                sums[0, :-1] *= self.covered
+        # Where nobody is at risk, rounding may have left a remainder.
+        sums[1:, sums[0] == 0] = 0.0
+        return sums[:, :-1]
 
     def per_row(self, rate: Floats, design: Floats, risk: Floats) -> Floats:
-        sums = np.empty((len(design) + 1, len(self.first)))
+        sums = np.empty((len(design) + 1, len(self._last)))
         for position, values in enumerate(_products(rate, design)):
-            through = np.append(self._running(values), 0.0)
-            reached = through.take(self.last)
-            through[:-1] -= values
-            np.subtract(reached, through.take(self.first), out=sums[position])
-            if position == 0 and risk @ reached > _MOST_CANCELLATION * (risk @ sums[0]):
+            through, row = self._accumulate(np.append(values, 0.0), way=1), sums[position]
+            through.take(self._last, out=row, mode="clip")
+            gross = risk @ row if position == 0 else 0.0
+            if self._late_entry:
+                row -= through.take(self._before, mode="clip")
+            if position == 0 and gross > _MOST_CANCELLATION * (risk @ row):
                 return np.array([self._tree.per_row(each) for each in _products(rate, design)])
         return sums
 
-    def _count(self, band: Ints, values: Floats | None) -> Floats:
-        return np.bincount(band, values, self.size + 1)[:-1].astype(float, copy=False)
-
-    def _running(
-        self, values: Floats, backwards: bool = False, out: Floats | None = None
-    ) -> Floats:
-        out = np.empty(self.size) if out is None else out
-        way = -1 if backwards else 1
-        for stratum in self._strata:
-            np.cumsum(values[stratum][::way], out=out[stratum][::way])
-        return out
-
-    def _at_risk(self, leaving: Floats, entering: Floats, out: Floats) -> Floats:
-        """Summed from the last band back, so that without late entry nothing is subtracted."""
-        entering[[stratum.start for stratum in self._strata if stratum.start < self.size]] = 0.0
-        net = leaving.copy()
-        net[:-1] -= entering[1:]
-        return self._running(net, backwards=True, out=out)
-
     @cached_property
     def covered(self) -> Bools:
-        counts = self._count(self.last, None), self._count(self.first, None)
-        return self._at_risk(*counts, np.empty(self.size)) > 0
+        """The bands that any row is in."""
+        slots = self.size + 1
+        net = np.bincount(self._last, minlength=slots) - np.bincount(self._before, minlength=slots)
+        return self._accumulate(net, way=-1)[:-1] > 0
+
+    def _accumulate(self, values: Any, way: int) -> Any:
+        for stratum in self._strata:
+            np.cumsum(values[stratum][::way], out=values[stratum][::way])
+        return values
 
     @cached_property
     def _tree(self) -> "_Tree":
-        return _Tree(self.first, self.last, self.size)
+        opening = np.full(self.size + 1, self.size)
+        for stratum in self._strata:
+            opening[stratum] = stratum.start
+        first = np.where(self._before == self.size, opening[self._last], self._before + 1)
+        return _Tree(first, self._last, self.size)
 
 
 class _Tree:

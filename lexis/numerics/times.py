@@ -18,7 +18,7 @@ def time_tolerance(longest_duration: float, largest_time: float) -> float:
 
 def distinct_times(times: Floats, tolerance: float) -> Floats:
     """The sorted times without missing ones, each run of near ties given by its smallest."""
-    ordered = np.sort(times)
+    ordered = times if (times[1:] >= times[:-1]).all() else np.sort(times)
     ordered = ordered[: np.searchsorted(ordered, np.nan)]
     return ordered[np.diff(ordered, prepend=-np.inf) > tolerance]
 
@@ -34,10 +34,29 @@ def band_ending(breaks: Floats, times: Floats, tolerance: float) -> Ints:
 
 
 def _search(breaks: Floats, times: Floats, side: Literal["left", "right"]) -> Ints:
-    if len(breaks) < 20_000 or times.size < 20_000:
+    """`np.searchsorted`, several times faster for many unsorted times.
+
+    A table over equal buckets says how many breaks are certainly below a time, and a step or two
+    forward nearly always finds the rest.
+    """
+    if times.ndim != 1 or len(breaks) < 4 or len(times) < max(4096, len(breaks) / 2):
         return np.searchsorted(breaks, times, side)
-    # In a long table, a search in order stays in the cache and repays the sort.
-    order = np.argsort(times)
-    found = np.empty(len(times), dtype=np.intp)
-    found[order] = np.searchsorted(breaks, times[order], side)
+    buckets = max(4 * len(breaks), 1024)
+    density = buckets / (breaks[-1] - breaks[0])
+
+    def bucket(values: Floats) -> Ints:
+        position = values - breaks[0]
+        position *= density
+        # fmin also sends a missing time past the last break, where a sort would put it.
+        np.fmin(position, buckets + 1, out=position)
+        return np.maximum(position, 0, out=position).astype(np.intp)
+
+    in_bucket = np.bincount(bucket(breaks) + 1, minlength=buckets + 3)
+    found = np.cumsum(in_bucket).take(bucket(times))
+    padded, passes = np.append(breaks, np.nan), np.less if side == "left" else np.less_equal
+    moving = np.flatnonzero(passes(padded.take(found), times))
+    for _ in range(3):
+        found[moving] += 1
+        moving = moving[passes(padded.take(found[moving]), times[moving])]
+    found[moving] = np.searchsorted(breaks, times[moving], side)
     return found

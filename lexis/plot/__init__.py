@@ -5,5 +5,6 @@ from lexis.plot.forest_plot import forest
 from lexis.plot.life_lines import diagram
 from lexis.plot.rate_figures import graduation, rates
 from lexis.plot.state_boxes import boxes
+from lexis.plot.survival_figures import kaplan_meier, log_log
 
-__all__ = ["boxes", "curves", "diagram", "forest", "graduation", "rates"]
+__all__ = ["boxes", "curves", "diagram", "forest", "graduation", "kaplan_meier", "log_log", "rates"]

@@ -113,4 +113,7 @@ def _draw(
     if bands and {"lower", "upper"} <= set(rows.columns):
         shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
         shade["step"] = "post" if steps else None
-        ax.fill_between(rows[x].to_numpy(), column("lower"), column("upper"), **shade)
+        limits = pd.DataFrame({name: column(name) for name in ("lower", "upper")})
+        # A step holds until the next time, even if there are no limits at that time.
+        limits = limits.ffill(limit=1) if steps else limits
+        ax.fill_between(rows[x].to_numpy(), limits["lower"], limits["upper"], **shade)
