@@ -14,10 +14,18 @@ from lexis.errors import FormulaError, LexisError
 from lexis.formula.variables import Columns
 
 
-class Module(NamedTuple):
-    """Stands for a module, which cannot be pickled."""
+class Imported(NamedTuple):
+    """Stands for a module, or a name in one, that cannot be pickled itself."""
 
-    name: str
+    module: str
+    name: str | None = None
+
+
+def resolved(constant: Any) -> Any:
+    if not isinstance(constant, Imported):
+        return constant
+    module = import_module(constant.module)
+    return module if constant.name is None else getattr(module, constant.name)
 
 
 class Expression:
@@ -41,10 +49,7 @@ class Expression:
     def __call__(self, columns: Columns) -> Any:
         if self.source in self.variables:
             return columns[self.variables[self.source]]
-        names = {
-            name: import_module(value.name) if isinstance(value, Module) else value
-            for name, value in self.constants.items()
-        }
+        names = {name: resolved(value) for name, value in self.constants.items()}
         for name, column in self.variables.items():
             names[name] = pd.Series(columns[column], copy=False)
         try:

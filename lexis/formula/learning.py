@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import FormulaError, LexisError
-from lexis.formula.expressions import Expression
+from lexis.formula.expressions import Expression, resolved
 from lexis.formula.parsing import Code
 from lexis.formula.terms import BASES, Argument, Band, power
 from lexis.formula.variables import Columns, take
@@ -153,7 +153,7 @@ class _Learner(ast.NodeTransformer):
         expression = self._expression(node)
         if not expression.variables:
             return node
-        kind = getattr(self._constants.get(called), "__patsy_stateful_transform__", None)
+        kind = getattr(resolved(self._constants.get(called)), "__patsy_stateful_transform__", None)
         if kind is not None:
             learning = ast.Call(
                 self._keep(partial(_learn_transform, kind)), node.args, node.keywords

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from lexis.errors import FormulaError, caller_frame, unknown
-from lexis.formula.expressions import Module, unique
+from lexis.formula.expressions import Imported, unique
 from lexis.formula.terms import BASES, since
 
 Term = tuple[str, ...]
@@ -190,7 +190,10 @@ class _Resolver(ast.NodeTransformer):
         standard = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
         for names in (self._scope, standard, _FALLBACKS):
             if node.id in names and (callable(names[node.id]) or not called):
-                self._constants[node.id] = _snapshot(names[node.id])
+                patsys = node.id in standard and names[node.id] is standard[node.id]
+                self._constants[node.id] = (
+                    Imported("patsy.builtins", node.id) if patsys else _snapshot(names[node.id])
+                )
                 return node
         if (called and hasattr(builtins, node.id)) or node.id in ("int", "float", "str", "bool"):
             return node
@@ -212,7 +215,7 @@ def _literal_or_name(node: ast.expr, scope: Mapping[str, Any]) -> str:
 def _snapshot(value: Any) -> Any:
     """A copy, so that later changes to the caller's objects do not alter a fit."""
     if isinstance(value, ModuleType):
-        return Module(value.__name__)
+        return Imported(value.__name__)
     with suppress(Exception):
         return copy.deepcopy(value)
     return value

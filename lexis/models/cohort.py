@@ -49,6 +49,7 @@ class Cohort:
     zero_length: Omission
     scale_states: dict[str, tuple[Hashable, ...]]
     observed: pd.DataFrame | None
+    labels: pd.Index | None = None
 
     @property
     def is_table(self) -> bool:
@@ -161,6 +162,7 @@ def table_cohort(
         zero_length=Omission(),
         scale_states={},
         observed=None,
+        labels=table.index,
     )
 
 

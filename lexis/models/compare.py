@@ -11,6 +11,8 @@ from lexis.models.fit import Fit
 from lexis.models.nesting import is_nested
 from lexis.numerics.limits import chi_square_p
 
+_NOISE = 0.02  # what the automatic splits of two fits may add to a statistic
+
 
 def compare(small: Fit, large: Fit, *larger: Fit) -> pd.DataFrame:
     """Test each fit against the one before it, by the likelihood ratio.
@@ -53,7 +55,7 @@ def _test(small: Fit, large: Fit) -> dict[str, float]:
             "first; models of one size can only be compared by aic."
         )
     statistic = 2 * (large._log_likelihood - small._log_likelihood)
-    if statistic < -1e-3:
+    if statistic < -_NOISE:
         raise LexisError(f"{pair} are not nested, since the larger fits worse. Compare their aic.")
     if not is_nested(small._hazard, large._hazard):
         warn(

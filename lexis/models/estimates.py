@@ -70,11 +70,18 @@ class Estimates:
         running_away = _leans_on(contrasts, self.maximum.unbounded)
         if not running_away.any():
             return value, contrasts
-        transform = self.conditioner.transform
-        pulls = np.linalg.solve(transform.T, contrasts.T).T * (transform @ self.maximum.drift)
-        net = pulls.sum(axis=1)
-        decided = np.abs(net) > 0.1 * np.abs(pulls).sum(axis=1)
-        limit = np.where(decided, np.copysign(np.inf, net), np.nan)
+        net = contrasts @ self.maximum.drift
+        limit = np.copysign(np.inf, net)
+        if self.maximum.unbounded.shape[1] > 1:
+            # Two groups without events fall together, and what is left between them is chance.
+            transform = self.conditioner.transform
+            falling = _leans_on(
+                transform / np.linalg.norm(transform, axis=1)[:, None], self.maximum.unbounded
+            )
+            weights = np.abs(np.linalg.solve(transform.T, contrasts.T))[falling].max(axis=0)
+            limit[np.abs(net) < 0.25 * weights * np.abs(transform @ self.maximum.drift).max()] = (
+                np.nan
+            )
         return np.where(running_away, limit, value), contrasts * ~running_away[:, None]
 
     def coefficients(self) -> tuple[Floats, Floats, Bools]:

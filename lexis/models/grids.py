@@ -37,6 +37,7 @@ def smooth_breaks(
         if scale in shape.irregular and low < (high - low) / 2 and high > 0:
             # A power or a log of time may be singular at 0, and needs bands that shrink towards it.
             smallest = max(low, 1e-8 * high / per_knot, 4 * tolerance)
-            grid = np.append(grid, graded(smallest, high, 1 + 1.5 / per_knot))
+            crowded = graded(smallest, high, 1 + 1.5 / per_knot) / (4 * tolerance)
+            grid = np.append(grid, np.round(crowded) * 4 * tolerance)
         breaks[scale] = distinct_times(grid, tolerance)
     return breaks

@@ -95,6 +95,15 @@ def poisson(
     parsed = parse_formula(formula, frame.columns)
     request = Request(parsed.columns, parsed.required, weights, offset, cluster)
     if parts is None:
+        if (
+            "lex_dur" in frame.columns
+            and _unless(events, "events") is None
+            and "events" not in frame
+        ):
+            raise LexisError(
+                "This table is follow-up that has been taken out of its Lexis object. Pass the "
+                "object itself, not its .data; it has query(), assign() and merge()."
+            )
         _refuse("a table of counts", split=split, from_state=from_state, to_state=to_state)
         _refuse("a table of counts", time_at=None if time_at == "start" else time_at)
         cohort = table_cohort(frame, request, events, person_time, timescales)

@@ -50,7 +50,9 @@ def poisson_model(
     nodes = 1
     if at == "exact" and shape.smooth:
         running &= cohort.facts.records >= FINE_GRID_FROM_RECORDS and absorbed is None
-        bands, per_knot, nodes = (2048, 128, 1) if running else (8, 1, 3)
+        # The log-likelihood's error goes as events / bands ** 2, and must stay small beside 1.
+        fine = max(2048, int(32 * np.sqrt(cohort.facts.events)))
+        bands, per_knot, nodes = (fine, fine // 16, 1) if running else (8, 1, 3)
         grid = smooth_breaks(
             shape,
             [scale for scale in scales if scale in shape.smooth],

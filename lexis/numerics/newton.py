@@ -13,7 +13,7 @@ MOST_EVALUATIONS = 200
 _ALIASED = 1e-10  # share of a column's size that is left after the columns before it
 _VANISHED = 1e-12  # information that is left in a direction, as a share of that at the start
 _FADING = 0.7  # on the way to infinity, each step leaves at most 1/e of the information
-_LONGEST_STEP = 5.0  # root mean square change in the linear predictor
+_LONGEST_STEP = 10.0  # as a multiple of the parameters' own size, or of 1
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Evaluation:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.value + self.score.sum() + self.information.sum()))
+        return all(np.isfinite(part).all() for part in (self.value, self.score, self.information))
 
 
 @dataclass(frozen=True)
@@ -141,11 +141,10 @@ class _Search:
                     fading |= curvature < _FADING * np.sum(axes * (previous @ axes), axis=0)
                 if fading.any() or gain < 1e-19 * self._events or last_gain < close:
                     return axes[:, fading]
-            length = np.sqrt(step @ step / self._events)
             self._step = basis @ (axes @ step)
-            # Far from the optimum a full step can be astronomical; in the tails it is merely long.
+            # Where there is next to no information, a full step is astronomical.
             trusted = _LONGEST_STEP * max(1.0, float(np.linalg.norm(self.params)))
-            move = self._step * min(1.0, trusted / length)
+            move = self._step * min(1.0, trusted / float(np.linalg.norm(self._step)))
             while not self._accept(self.params + move):
                 move = move / 2
             previous, last_gain = information, gain

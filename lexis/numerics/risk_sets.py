@@ -118,13 +118,17 @@ class Runs:
             np.cumsum(values[stratum][::way], out=values[stratum][::way])
         return values
 
-    @cached_property
-    def _tree(self) -> "_Tree":
+    def bounds(self) -> tuple[Ints, Ints]:
+        """Each row's first and last band. Both are `size` for a row that is in none."""
         opening = np.full(self.size + 1, self.size)
         for stratum in self._strata:
             opening[stratum] = stratum.start
         first = np.where(self._before == self.size, opening[self._last], self._before + 1)
-        return _Tree(first, self._last, self.size)
+        return first, self._last
+
+    @cached_property
+    def _tree(self) -> "_Tree":
+        return _Tree(*self.bounds(), self.size)
 
 
 class _Tree:
