@@ -11,7 +11,7 @@ import pandas as pd
 from lexis.errors import LexisError
 from lexis.followup.transitions import Transition
 from lexis.formula.parsing import Formula
-from lexis.models import contrasts, predictions
+from lexis.models import contrasts, predictions, residuals, wald
 from lexis.models.coefficients import Coefficients
 from lexis.models.hazard import Hazard
 from lexis.models.report import Summary, cohort_facts
@@ -213,6 +213,40 @@ class Fit(ABC):
         se = self._estimates.uncertainty.standard_error(quantity)
         limits = (log_limits if log else plain_limits)(quantity.value, se, level)
         return pd.DataFrame(predictions.with_limits(quantity.value, se, limits), index=labels)
+
+    def wald_test(self, terms: Any = None) -> pd.DataFrame:
+        """Test that terms have no effect: `statistic`, `df` and `p`; robust if there are clusters.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms as in the formula, coefficients, or variables that are in just one term. They
+            are tested together, in one row. By default there is a row for each term.
+
+        Notes
+        -----
+        Of aliased terms only the estimable part is tested, on fewer degrees of freedom. The
+        statistic is NaN if nothing is left, or if a coefficient under test is infinite.
+        """
+        return wald.wald_table(self._hazard, terms)
+
+    def residuals(self, kind: str = "martingale", by_person: bool = False) -> pd.DataFrame:
+        """Residuals of the rows that were analysed, under their labels in `lx.data`.
+
+        Parameters
+        ----------
+        kind : str
+            "martingale", "deviance" and "cox_snell" give one column, of that name. "score" and
+            "dfbeta" give one for each coefficient. So do a Cox model's "schoenfeld" and
+            "scaled_schoenfeld", which have a row for each event, and its time in `lex_time`.
+        by_person : bool
+            Take each person's records together, and label the rows by `lex_id`.
+
+        Notes
+        -----
+        Only "dfbeta", the estimate less that without the row, is multiplied by the weights.
+        """
+        return residuals.residual_table(self._hazard, kind, by_person)
 
     def __repr__(self) -> str:
         return repr(self.summary())
