@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 import lexis
+from lexis.cli import example_data
+from lexis.cli.figures import new_figure
+from lexis.cli.outputs import FIGURES, TABLES, Outputs
 from lexis.models.fit import Fit
 
 if TYPE_CHECKING:
@@ -17,9 +20,19 @@ _SPLINE = "ns(tfe, knots=[0, 25, 100, 500, 1000])"
 _TERMS = {"age": "Age, per year", "C(sex)[T.2]": "Women vs men"}
 _PROFILE = {"age": 60, "sex": 1}
 _DAYS = np.arange(0.0, 1001.0, 2.0)
+_DATA = {"lexis-lung.csv": example_data.lung, "lexis-cohort.csv": example_data.cohort}
 
 
 def run(options: Namespace) -> None:
+    files = _DATA if options.write_data else {}
+    data = {name: (name, TABLES) for name in files}
+    with Outputs(None, {"--output": (options.output, FIGURES), **data}).together() as outputs:
+        _analyse(outputs)
+        for name, make in files.items():
+            outputs.table(name, make())
+
+
+def _analyse(outputs: Outputs) -> None:
     lung = lexis.Lexis(
         lexis.datasets.load("lung"),
         exit={"tfe": "time"},
@@ -32,13 +45,13 @@ def run(options: Namespace) -> None:
         "Poisson-factor": lexis.poisson(pieces, f"C(tfe) + {_COVARIATES}"),
         "Poisson-spline": lexis.poisson(pieces, f"{_SPLINE} + {_COVARIATES}"),
     }
-    _figure(fits["Cox"], fits["Poisson-spline"]).savefig(options.output, dpi=150)
+    outputs.figure("--output", _figure(fits["Cox"], fits["Poisson-spline"]))
     persons, events, days = lung.summary()[["persons", "events", "person_time"]].sum()
-    print(
+    outputs.say(
         f"Advanced lung cancer: {persons:.0f} patients, {events:.0f} deaths, {days:,.0f} days.\n"
-        f"Split at every death and censoring, that is {len(pieces):,} pieces.\n\n"
+        f"A split at every death and censoring makes {len(pieces):,} pieces.\n\n"
         f"{_comparison(fits)}\n\n"
-        f"Wrote {options.output}: the smooth hazard, and smooth survival over Cox's."
+        "The figure shows the smooth hazard, and smooth survival over Cox's."
     )
 
 
@@ -65,11 +78,8 @@ def _comparison(fits: dict[str, Fit]) -> str:
 
 
 def _figure(cox: Fit, smooth: Fit) -> "Figure":
-    # A bare Figure needs no display, whatever backend the user has configured.
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    figure = new_figure(10, 4.2, panels=2)
+    left, right = figure.axes
     lexis.plot.curves(smooth.rate(_PROFILE | {"tfe": _DAYS}, per=365.25), ax=left)
     left.set(title="Smooth hazard", ylabel="Deaths per person-year")
     steps = cox.survival(_PROFILE)
@@ -78,6 +88,5 @@ def _figure(cox: Fit, smooth: Fit) -> "Figure":
     right.set(title="Smooth survival over Cox's")
     for ax in (left, right):
         ax.set(xlabel="Days since entry", xlim=(0, _DAYS[-1]))
-        ax.spines[["top", "right"]].set_visible(False)
     figure.suptitle("Advanced lung cancer: a man aged 60, with 95% limits")
     return figure

@@ -1,0 +1,204 @@
+"""The flags of each command. One that stands for a Python argument has that argument's name.
+
+A flag that was not given is None, so that the library's own default holds.
+"""
+
+import unicodedata
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Iterable
+from typing import Any
+
+_SPLIT = (
+    "where to split each timescale: a width (age=5), breaks (age=40,50,60 or age=40:80:5, or "
+    "age=50, for just one; dates too, on per) or tfe=events"
+)
+
+
+def flag(name: str) -> str:
+    """The flag for a Python argument."""
+    return "--" + name.replace("_", "-")
+
+
+def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of the named options that the user gave."""
+    return {name: vars(options)[name] for name in names if vars(options).get(name) is not None}
+
+
+def _composed(text: str) -> str:
+    """Accents as `read` gives them, however the terminal sent them."""
+    return unicodedata.normalize("NFC", text)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number such as 0.95 or 1000") from None
+
+
+def _row(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not a row number")
+    return int(text)
+
+
+class _Group:
+    """Flags under one heading. A value shown as "NAME..." may be several, or be repeated."""
+
+    def __init__(self, parser: ArgumentParser, title: str, description: str | None = None) -> None:
+        self._group = parser.add_argument_group(title, description)
+
+    def add(self, name: str, value: str, help: str, **settings: Any) -> None:
+        defaults: dict[str, Any] = {"type": _composed, "metavar": value.removesuffix("...")}
+        if value.endswith("..."):
+            defaults |= {"nargs": "+", "action": "extend"}
+        self._group.add_argument(flag(name), help=help, **(defaults | settings))
+
+    def path(self, name: str, help: str, **settings: Any) -> None:
+        self._group.add_argument(flag(name), metavar="FILE", help=help, **settings)
+
+    def choice(self, name: str, choices: list[str], help: str) -> None:
+        self._group.add_argument(flag(name), choices=choices, help=help)
+
+    def switch(self, name: str, help: str, action: Any = "store_true") -> None:
+        self._group.add_argument(flag(name), action=action, default=None, help=help)
+
+
+def _demo(parser: ArgumentParser) -> None:
+    group = _Group(parser, "output")
+    group.path("output", "the figure: .png, .pdf or .svg (%(default)s)", default="lexis-demo.png")
+    group.switch("write_data", "also write lexis-lung.csv and lexis-cohort.csv, to try commands on")
+
+
+def _summary(parser: ArgumentParser) -> None:
+    group = _Group(parser, "the summary")
+    group.add("by", "COLUMN...", "one row for each group")
+    group.path("output", "write the table as .csv or .json; - is CSV on standard output")
+    _input(parser)
+
+
+def _split(parser: ArgumentParser) -> None:
+    group = _Group(parser, "the split")
+    group.add("split", "SCALE=WHERE...", f"required; {_SPLIT}")
+    group.path(
+        "output",
+        ".csv, .json, or .parquet for follow-up that the other commands and lexis.load read "
+        "(default: CSV on standard output)",
+        default="-",
+    )
+    _input(parser)
+
+
+def _rates(parser: ArgumentParser) -> None:
+    group = _Group(parser, "the table")
+    group.add("by", "COLUMN...", "groups; lex_from and lex_to give a row for each transition")
+    group.add("split", "SCALE=WHERE...", _SPLIT)
+    _transitions(group)
+    group.add("triangles", "SCALE...", "Lexis triangles of age by per, or of two others", nargs="*")
+    group.add("per", "NUMBER", "the person-time that rates refer to (default 1)", type=_number)
+    group.add("level", "FRACTION", "of the limits (default 0.95)", type=_number)
+    group.path("output", "write the table as .csv or .json; - is CSV on standard output")
+    _input(parser)
+
+
+def _fit(parser: ArgumentParser) -> None:
+    group = _Group(parser, "the model")
+    group.add("formula", "TERMS", 'required; as in "ns(age, df=4) + C(sex)"')
+    group.choice("model", ["poisson", "cox", "parametric"], "poisson, or parametric with --law")
+    group.add("law", "LAW", "parametric: exponential, weibull, gompertz or makeham")
+    group.add("timescale", "SCALE", "cox, parametric: the baseline's scale, if there are several")
+    group.choice("ties", ["breslow", "efron"], "cox: the default is breslow, and R's is efron")
+    group.add("strata", "COLUMN...", "cox: a baseline for each combination of values")
+    _transitions(group)
+    group.add("split", "SCALE=WHERE...", f"{_SPLIT}. The default is continuous time")
+    group.switch("no_split", "take the records as they are")
+    group.choice("time_at", ["start", "mid", "exact"], "where in a piece time is read (start)")
+    group.add("weights", "COLUMN", "frequency weights")
+    group.add("offset", "COLUMN", "a further term of the log rate")
+    group.add("cluster", "COLUMN", "groups for a robust covariance, such as lex_id")
+    group.choice("engine", ["auto", "statsmodels"], "poisson: what finds the estimates")
+    group.add("memory", "SIZE", "how much of the design is cached, such as 4GB")
+
+    group = _Group(parser, "a table of counts, in place of follow-up (poisson)")
+    group.add("events", "COLUMN", "default: events")
+    group.add("person_time", "COLUMN", "default: person_time")
+    group.add("timescales", "COLUMN...", "the columns that are left edges of bands", nargs="*")
+
+    group = _Group(parser, "curves, which are printed unless --curves or --figure takes them")
+    quantities = ["survival", "cumulative_hazard", "rate", "restricted_mean"]
+    group.choice("quantity", quantities, "default: survival")
+    group.add("profile", "COLUMN=VALUES...", "as in age=60 sex=1,2 or age=50:90:1; lists cross")
+    group.add("times", "TIME...", "time elapsed, as in 100 365 or 0:1000:10 (default: a grid)")
+    group.add("step", "LENGTH", "a midpoint sum in place of quadrature", type=_number)
+    group.add("per", "NUMBER", "rate: the person-time that it refers to", type=_number)
+    group.add("horizon", "TIME...", "restricted_mean: up to when")
+
+    group = _Group(parser, "output")
+    group.add("level", "FRACTION", "of the limits (default 0.95)", type=_number)
+    group.path("coefficients", ".csv or .json; - is CSV on standard output")
+    group.path("curves", "likewise")
+    group.path("figure", ".png, .pdf or .svg: the curves, or without them the rate ratios")
+    _input(parser)
+
+
+def _transitions(group: _Group) -> None:
+    group.add("from_state", "STATE...", "where there are several kinds of transition")
+    group.add("to_state", "STATE...", "likewise")
+
+
+def _input(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, Excel, Stata, SAS, SPSS or Parquet; or saved follow-up, which needs no "
+        "flags to describe it",
+    )
+    group = _Group(
+        parser,
+        "follow-up",
+        "From numbers, name each timescale: --exit tfe=time, or --entry age=a0 --exit age=a1.\n"
+        "From dates, name only columns: --entry entered --exit left. That makes the timescales\n"
+        "per (calendar time) and tfe (time from entry), in years.",
+    )
+    group.add("entry", "[SCALE=]COLUMN...", "or one number or date for all")
+    group.add("exit", "[SCALE=]COLUMN...", "likewise; alone, it means entry at 0")
+    group.add("duration", "COLUMN", "numbers: in place of --entry or --exit")
+    group.add("event_scales", "SCALE...", "numbers: scales that may be missing or start again")
+    group.add("birth", "COLUMN", "dates: makes the timescale age")
+    group.add("origins", "SCALE=COLUMN...", "dates: further timescales, as in dur=diagnosed")
+    group.add("exit_state", "COLUMN", "a record that ends in its entry state is censored")
+    group.add("entry_state", "STATE", "or a column; by default the first of --states, or 0")
+    group.add("states", "CODE=LABEL...", "as in 1=Alive 2=Dead, the entry state first")
+    group.add("id", "COLUMN", "the person, where some have several records")
+    group.add("zero_length", "HOW", "if entry equals exit: drop (default), raise, or a duration")
+    group.add("query", "CONDITION", 'the records to keep, as in "sex == 1"')
+
+    group = _Group(parser, "reading the file", "Needed only when a message asks for them.")
+    group.add("sheet", "NAME", "or its number, from 1")
+    group.add("header_row", "ROW", "the row of column names, from 1", type=_row)
+    group.add("skip_rows", "ROW...", "such as units or totals", type=_row, nargs="*")
+    group.add("names", "NAME...", "of the columns, for a file without a header")
+    group.add("encoding", "NAME", "the code page, such as cp1252")
+    group.add("separator", "CHARACTER", "between cells, or tab")
+    group.add("decimal", "MARK", "the decimal mark: . or ,")
+    group.add("missing", "[COLUMN=]VALUE...", "what means unknown, as in -9, or smoking=8,9")
+    group.add("text", "COLUMN...", "columns that hold text")
+    group.add("numbers", "COLUMN...", "columns that hold numbers")
+    group.add("dates", "COLUMN...", "columns that hold dates")
+    group.switch("dayfirst", "whether 01/02/2000 is in February", BooleanOptionalAction)
+    group.switch("yearfirst", "whether 01/02/03 is in 2001", BooleanOptionalAction)
+    group.add("latest_year", "[COLUMN=]YEAR...", "the last that a two-digit year can stand for")
+    group.add(
+        "date_origin", "[COLUMN=]DAY...", "day 0 of serial days: excel, stata, sas, r, a date"
+    )
+    group.add("sentinels", "[COLUMN=]WHAT...", "what 9999-12-31 becomes: missing, keep or a date")
+    group.switch("labels", "use Stata's and SPSS's value labels (default)", BooleanOptionalAction)
+
+
+BY_COMMAND: dict[str, Callable[[ArgumentParser], None]] = {
+    "demo": _demo,
+    "summary": _summary,
+    "fit": _fit,
+    "split": _split,
+    "rates": _rates,
+}

@@ -1,0 +1,176 @@
+"""From the file and the flags that describe it to follow-up."""
+
+import inspect
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+import lexis
+from lexis.cli import values
+from lexis.cli.flags import flag, given
+from lexis.errors import LexisError
+from lexis.followup.columns import ordered_levels, require_columns
+from lexis.followup.core import Lexis
+from lexis.followup.paths import existing_file
+
+_OF_NUMBERS = ("duration", "event_scales")
+_OF_DATES = ("birth", "origins")
+_OF_STATES = ("exit_state", "entry_state", "states", "id", "zero_length")
+_OF_FOLLOW_UP = ("entry", "exit", *_OF_NUMBERS, *_OF_DATES, *_OF_STATES)
+_BY_COLUMN = {"latest_year": "born=1990", "date_origin": "born=sas", "sentinels": "died=missing"}
+_HOW = (
+    "From numbers, name each timescale, as in --exit tfe=time. From dates, give one column each "
+    "to --entry and --exit."
+)
+
+
+def follow_up(options: Namespace, *, counts: bool = False) -> Any:
+    """The follow-up in the file; or with `counts`, the table itself if it is one of counts."""
+    if _is_saved(options.file):
+        reason = "saved follow-up, which has its own timescales and states"
+        refuse(options, [*_OF_FOLLOW_UP, *_reading_arguments()], reason)
+        lx = lexis.load(options.file)
+    else:
+        table = _read(options)
+        if counts and _holds_counts(table, options):
+            refuse(options, ["query"], "a table of counts")
+            return table
+        lx = _describe(table, options)
+    return lx if options.query is None else _selected(lx, options.query)
+
+
+def transitions(options: Namespace, lx: Lexis) -> dict[str, Any]:
+    """The arguments `from_state` and `to_state`, in the types that the states have."""
+    chosen = given(options, ["from_state", "to_state"])
+    return {name: [values.like(w, lx.states) for w in words] for name, words in chosen.items()}
+
+
+def refuse(options: Namespace, names: list[str], what: str) -> None:
+    """A flag that would have no effect is more likely a mistake than not."""
+    if idle := list(given(options, names)):
+        raise LexisError(f"{flag(idle[0])} does not apply to {what}; leave it out.")
+
+
+def out_of_scope(call: Callable[[], Any]) -> Any:
+    """Make a call from a frame without variables.
+
+    Formulas and queries look names up in the first frame outside the package, which would
+    otherwise be that of whatever started the command.
+    """
+    return eval("globals().pop('call')()", {"call": call})
+
+
+def _selected(lx: Lexis, query: str) -> Lexis:
+    try:
+        kept = out_of_scope(partial(lx.query, query))
+    except LexisError:
+        raise
+    except Exception as error:
+        # It is the user's code, so it may raise anything.
+        raise LexisError(f"--query {query!r} cannot be evaluated: {error}") from error
+    if not len(kept):
+        raise LexisError(f"No record meets --query {query!r}.")
+    return kept
+
+
+def _is_saved(path: str) -> bool:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        with existing_file(path).open("rb") as file:
+            return file.read(4) == b"PAR1" and b"lexis" in (pq.read_metadata(file).metadata or {})
+    except (OSError, pa.ArrowException):
+        # The reader says what is wrong with it.
+        return False
+
+
+def _reading_arguments() -> list[str]:
+    return list(inspect.signature(lexis.read).parameters)[1:]
+
+
+def _read(options: Namespace) -> pd.DataFrame:
+    arguments = given(options, _reading_arguments())
+    for name in arguments.keys() & _BY_COLUMN:
+        words, convert = arguments[name], values.number_or_text if name == "latest_year" else str
+        if len(words) == 1 and "=" not in words[0]:
+            arguments[name] = convert(words[0])
+        else:
+            by_column = values.pairs(words, flag(name), _BY_COLUMN[name])
+            arguments[name] = {column: convert(word) for column, word in by_column.items()}
+    if any("=" in word for word in arguments.get("missing", ())):
+        by_column = values.pairs(arguments["missing"], "--missing", "smoking=8,9")
+        arguments["missing"] = {column: values.items(text) for column, text in by_column.items()}
+    try:
+        return lexis.read(options.file, **arguments)
+    except LexisError as error:
+        # Sheets are often named for years, so digits are a position only if they are no name.
+        if "Unknown sheet" in str(error) and options.sheet.isdecimal():
+            return lexis.read(options.file, **(arguments | {"sheet": int(options.sheet)}))
+        raise
+
+
+def _holds_counts(table: pd.DataFrame, options: Namespace) -> bool:
+    named = given(options, ["events", "person_time", "timescales"])
+    return not given(options, _OF_FOLLOW_UP) and bool(
+        named or {"events", "person_time"} <= set(table.columns)
+    )
+
+
+def _describe(table: pd.DataFrame, options: Namespace) -> Lexis:
+    columns = set(table.columns)
+    ends = given(options, ["entry", "exit"])
+    if not ends or options.exit_state is None:
+        shown = ", ".join(map(repr, table.columns[:20])) + (", ..." if len(columns) > 20 else "")
+        ask = "Name the column of states at exit with --exit-state."
+        ask = ask if ends else f"Say which columns hold the follow-up. {_HOW} {ask}"
+        raise LexisError(f"{ask} The columns are {shown}.")
+    constant = partial(values.column_or_constant, columns=columns)
+
+    def by_scale(name: str, example: str) -> dict[str, Any]:
+        words = values.pairs(vars(options)[name], flag(name), example)
+        return {scale: constant(word) for scale, word in words.items()}
+
+    arguments = given(options, _OF_FOLLOW_UP) | _states(table, options)
+    for name in arguments.keys() & {"duration", "birth"}:
+        arguments[name] = constant(arguments[name])
+    if options.zero_length is not None:
+        arguments["zero_length"] = values.number_or_text(options.zero_length)
+
+    bare = [word for words in ends.values() for word in words if word in columns or "=" not in word]
+    if not bare:
+        refuse(options, list(_OF_DATES), "follow-up from numbers (SCALE=COLUMN)")
+        arguments |= {end: by_scale(end, "tfe=time") for end in ends}
+        return Lexis(table, **arguments)
+    if len(bare) != 2 or [len(words) for words in ends.values()] != [1, 1]:
+        raise LexisError(f"It is not clear which timescale {bare[0]!r} is on. {_HOW}")
+    refuse(options, list(_OF_NUMBERS), "follow-up from dates")
+    arguments |= {end: constant(word) for end, (word,) in ends.items()}
+    if options.origins is not None:
+        arguments["origins"] = by_scale("origins", "dur=diagnosed")
+    return Lexis.from_dates(table, **arguments, dayfirst=options.dayfirst)
+
+
+def _states(table: pd.DataFrame, options: Namespace) -> dict[str, Any]:
+    """The arguments `states` and `entry_state`, with codes in the types that the columns have."""
+    require_columns(table, [options.exit_state], "exit_state")
+    start = options.entry_state
+    sources = [options.exit_state, *([start] if start in table.columns else [])]
+    codes = {code for source in sources for code in ordered_levels(table[source])}
+    states: dict[Any, Any] = {}
+    for word in options.states or ():
+        # A bare code is its own label.
+        code, label = (word, None) if word in codes or "=" not in word else values.pair(word, codes)
+        if label == "" or not code or re.search(r",\s*\w+=", label or ""):
+            raise LexisError(f"--states has {word!r}; write them as in --states 1=Alive 2=Dead.")
+        typed = values.like(code, codes)
+        if typed in states:
+            raise LexisError(f"--states has the code {code!r} twice; give it once.")
+        states[typed] = label or typed
+    if start is not None and start not in table.columns and start not in states.values():
+        start = values.like(start, codes)
+    return {"states": states or None, "entry_state": start}

@@ -1,0 +1,29 @@
+"""`lexis rates`: a table of events, person-time and rates."""
+
+from argparse import Namespace
+
+import lexis
+from lexis.cli import values
+from lexis.cli.flags import given
+from lexis.cli.formats import as_text
+from lexis.cli.inputs import follow_up, transitions
+from lexis.cli.outputs import TABLES, Outputs
+from lexis.errors import LexisError, count
+
+
+def run(options: Namespace) -> None:
+    arguments = given(options, ["by", "per", "level"])
+    if options.split is not None:
+        arguments["split"] = values.breaks(options.split)
+    if options.triangles is not None:
+        if len(options.triangles) not in (0, 2):
+            raise LexisError("Give --triangles alone, or with two scales: --triangles dur per.")
+        arguments["triangles"] = tuple(options.triangles) or True
+    with Outputs(options.file, {"--output": (options.output, TABLES)}).together() as outputs:
+        lx = follow_up(options)
+        table = lexis.tabulate(lx, **arguments, **transitions(options, lx))
+        if "--output" in outputs:
+            outputs.table("--output", table)
+            outputs.say(f"{count(len(table), 'cell')} with {count(table['events'].sum(), 'event')}")
+        else:
+            outputs.say(as_text(table))
