@@ -14,7 +14,7 @@ from lexis.models.grids import jump_breaks, smooth_breaks
 from lexis.models.model import Model
 from lexis.models.reading import TimeAt
 from lexis.models.risk_times import RiskTimes
-from lexis.models.vocabulary import settle_levels
+from lexis.models.vocabulary import settle_levels, varies_in_time
 
 GRID_FROM_ROWS = 10_000_000
 MOST_ROWS = 5_000_000_000
@@ -68,7 +68,9 @@ def _reading(
             rules[scale] = "anchored"
         else:
             rules[scale] = "event"
-    jumps = any(not factor.width for factor in factors.values()) or bool(shape.jumps)
+    jumps = any(not f.width and varies_in_time(f, rules) for f in factors.values()) or bool(
+        shape.jumps
+    )
     reading = CoxReading(risk_times, cuts if rules else {}, rules, jumps)
     if not reading.at_each_event:
         return reading

@@ -34,6 +34,7 @@ def fit_glm(model: Model, aliased: list[str], start: pd.Series) -> Any:
 
     layout = model.layout
     assert isinstance(layout, PieceLayout)
+    model.cohort.held.require_local("Statsmodels")
     _refuse_if_too_large(model, layout)
     instant = _INSTANT * model.cohort.facts.person_time / model.cohort.facts.events
     found = model.cohort.held.map(partial(_explicit_rows, layout=layout, instant=instant))
@@ -116,7 +117,7 @@ def _explicit_rows(
         )
     else:
         events = records.events[points.record] * points.ends_record()
-    rows = pd.DataFrame({"events": events, "offset": np.log(points.duration)})
+    rows = pd.DataFrame({"events": events, "offset": np.log(np.maximum(points.duration, 1e-300))})
     if records.offset is not None:
         rows["offset"] += records.offset[points.record]
     for name, values in (("weight", records.weight), ("cluster", records.cluster)):

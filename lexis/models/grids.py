@@ -24,6 +24,7 @@ def smooth_breaks(
     *,
     bands: int,
     per_knot: int,
+    nearest_zero: float = 1e-8,
 ) -> dict[str, Floats]:
     """For each scale, at least `bands` over its range and `per_knot` between adjacent knots."""
     breaks = {}
@@ -36,7 +37,7 @@ def smooth_breaks(
         grid = subdivide(edges, per_knot, (high - low) / bands)
         if scale in shape.irregular and low < (high - low) / 2 and high > 0:
             # A power or a log of time may be singular at 0, and needs bands that shrink towards it.
-            smallest = max(low, 1e-8 * high / per_knot, 4 * tolerance)
+            smallest = max(low, nearest_zero * high, 4 * tolerance)
             crowded = graded(smallest, high, 1 + 1.5 / per_knot) / (4 * tolerance)
             grid = np.append(grid, np.round(crowded) * 4 * tolerance)
         breaks[scale] = distinct_times(grid, tolerance)

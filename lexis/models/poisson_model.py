@@ -18,7 +18,7 @@ from lexis.models.poisson_layouts import PieceLayout, RunningLayout
 from lexis.models.reading import Reading, TimeAt
 from lexis.models.records import Records
 from lexis.models.time_factor import TimeFactor, absorbable_term
-from lexis.models.vocabulary import settle_levels
+from lexis.models.vocabulary import settle_levels, varies_in_time
 from lexis.numerics.arrays import Floats
 
 # Below this, Gauss points in a few pieces a record cost less than a grid of thousands of bands.
@@ -47,7 +47,10 @@ def poisson_model(
         and set(cuts) <= set(scales)
         and scales[0] not in cohort.facts.gappy_scales
     )
-    nodes = 1
+    nodes, tolerance = 1, cohort.tolerance
+    if at == "exact" and shape.irregular and not cuts and not shape.jumps and absorbed is None:
+        # With no break for a time to be tied with, bands may shrink far below the tolerance.
+        tolerance *= 1e-20
     if at == "exact" and shape.smooth:
         running &= cohort.facts.records >= FINE_GRID_FROM_RECORDS and absorbed is None
         # The log-likelihood's error goes as events / bands ** 2, and must stay small beside 1.
@@ -57,16 +60,19 @@ def poisson_model(
             shape,
             [scale for scale in scales if scale in shape.smooth],
             cohort.facts.spans,
-            cohort.tolerance,
+            tolerance,
             bands=bands << fineness,
             per_knot=per_knot << fineness,
+            nearest_zero=1e-8 * 1e-4**fineness,
         )
-        cuts = merge_breaks(cuts, grid, cohort.tolerance)
+        cuts = merge_breaks(cuts, grid, tolerance)
     running &= bool(cuts)
     if running and absorbed is not None:
         cuts = {scales[0]: cohort.breaks[scales[0]]}
-    jumps = bool(shape.jumps) or any(not factor.width for factor in factors.values())
-    reading = Reading(scales, cuts, at, cohort.tolerance, nodes, jumps)
+    jumps = bool(shape.jumps) or any(
+        not f.width and varies_in_time(f, scales) for f in factors.values()
+    )
+    reading = Reading(scales, cuts, at, tolerance, nodes, jumps)
 
     factors = settle_levels(factors, cohort, reading.every_point, may_cut)
     terms = [(), *formula.terms] if formula.intercept else list(formula.terms)

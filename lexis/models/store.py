@@ -72,14 +72,13 @@ class Store:
     def _fill(self, budget: float) -> None:
         pool, made, used, done = _Pool(), 0, 0, 0
         for batch in one_pass(self._waiting):
-            for block in self._layout.blocks(self.records[batch]):
-                made += _length(block)
-                for ready in pool.add(block):
-                    self._cached.append(self._conditioned(_without_records(ready)))
-                    used += _bytes(self._cached[-1])
-            done += 1
-            if used + used / done > budget:
+            blocks = [_without_records(b) for b in self._layout.blocks(self.records[batch])]
+            if used + _bytes(blocks) > budget:
                 break
+            made, done = made + sum(map(_length, blocks)), done + 1
+            for ready in [each for block in blocks for each in pool.add(block)]:
+                self._cached.append(self._conditioned(ready))
+                used += _bytes(self._cached[-1])
         self._cached.extend(map(self._conditioned, pool.drain()))
         self._waiting = self._waiting[done:]
         self.usage = Usage(made, sum(map(_length, self._cached)), used, len(self._waiting))

@@ -1,0 +1,67 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import lexis
+
+BOTH = {"age": 60, "sex": [1, 2]}
+
+
+@pytest.fixture(scope="module")
+def smooth(lung):
+    return lexis.poisson(lung, "ns(tfe, df=3) + age + C(sex)")
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_one_line_and_band_for_each_profile(smooth):
+    table, mine = smooth.survival(BOTH), plt.subplots()[1]
+    ax = lexis.plot.curves(table.sample(frac=1, random_state=0).sort_values("sex"), ax=mine)
+    assert ax is mine
+    assert legend(ax) == ["sex = 1", "sex = 2"]
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_yscale()) == ("tfe", "Survival", "linear")
+    women = table[table.sex == 2]
+    assert_allclose(ax.lines[1].get_xydata(), women[["time", "estimate"]])
+    assert ax.collections[1].get_paths()[0].vertices[:, 1].min() == women.lower.min()
+    assert ax.lines[1].get_drawstyle() == "default"
+
+
+def test_cox_is_drawn_as_steps(lung):
+    ax = lexis.plot.curves(lexis.cox(lung, "age").survival({"age": 60}), label="Cox", bands=False)
+    assert ax.lines[0].get_drawstyle() == "steps-post"
+    assert legend(ax) == ["Cox"]
+    assert not ax.collections
+
+
+def test_rates_are_on_a_log_axis_along_what_varies_most(smooth):
+    ax = lexis.plot.curves(smooth.rate(BOTH | {"tfe": range(0, 900, 30)}, per=1000))
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_yscale()) == ("tfe", "Rate per 1,000", "log")
+    assert len(ax.lines) == 2
+    with pytest.raises(lexis.LexisError, match="Nothing varies"):
+        lexis.plot.curves(smooth.rate({"age": 60, "sex": 1}))
+
+
+def test_forest(smooth):
+    ratios, ax = smooth.rate_ratios(), lexis.plot.forest(smooth)
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(ratios.index)
+    assert_allclose(ax.lines[1].get_xdata(), ratios.estimate)
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], ratios[["lower", "upper"]])
+    contrasts = lexis.plot.forest(smooth.rate_ratio({"age": [50, 70]}, {"age": 60}))
+    assert [label.get_text() for label in contrasts.get_yticklabels()] == ["age = 50", "age = 70"]
+
+
+def test_users_text_is_not_mathtext(lung):
+    income = np.where(lung.data.sex == 1, "$1_$", r"$\nope$")
+    fit = lexis.poisson(lung.assign(income=income), "income")
+    for ax in (
+        lexis.plot.curves(fit.survival({"income": np.unique(income)})),
+        lexis.plot.forest(fit),
+    ):
+        ax.figure.savefig(io.BytesIO())
+        labels = legend(ax) if ax.get_legend() else [t.get_text() for t in ax.get_yticklabels()]
+        assert r"\$\nope\$" in labels[-1]
