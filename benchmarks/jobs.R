@@ -1,0 +1,75 @@
+# The R code that is timed: Rscript benchmarks/jobs.R WORK PACKAGE FILE
+# As in jobs.py, a job returns the call to time and a way to get estimates from its result.
+arguments <- commandArgs(trailingOnly = TRUE)
+for (package in unique(c("survival", arguments[2]))) {
+  if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) {
+    cat('{"problem": "absent"}\n')
+    quit()
+  }
+}
+d <- read.csv(arguments[3])
+
+covariates <- c("sex", "bmi", "factor(smoke)1", "factor(smoke)2")
+coefficients_of <- function(terms) function(fit) c(coef(fit)[terms], sqrt(diag(vcov(fit)))[terms])
+split_by_age <- function() {
+  survSplit(Surv(age, exit, dead) ~ ., transform(d, exit = age + time, entry = age), cut = 40:110)
+}
+as_lexis <- function() {
+  Epi::Lexis(entry = list(A = age), duration = time, exit.status = dead, data = d, notes = FALSE)
+}
+lexis_totals <- function(x) c(nrow(x), sum(x$lex.Xst), mean(x$lex.dur))
+one_scale <- dead ~ Ns(age, knots = c(45, 60, 70, 80, 95)) + sex + bmi + factor(smoke)
+poisson_job <- function(formula) list(function() {
+  pieces <- transform(split_by_age(), tfe = age - entry, per = per + age - entry)
+  coefficients_of(covariates)(glm(formula, poisson, pieces, offset = log(exit - age)))
+}, identity)
+cox_from_entry <- function() coxph(Surv(time, dead) ~ sex + bmi + factor(smoke), d, x = TRUE)
+
+job <- switch(paste(arguments[1:2], collapse = " "),
+  "lung survival" = {
+    pieces <- survSplit(Surv(time, status == 2) ~ age + sex, d, cut = unique(d$time), event = "dead")
+    list(function() coefficients_of(c("age", "factor(sex)2"))(
+      glm(dead ~ factor(tstart) + age + factor(sex), poisson, pieces, offset = log(time - tstart))
+    ), identity)
+  },
+  "split survival" = list(split_by_age, function(x) c(nrow(x), sum(x$dead), mean(x$exit - x$age))),
+  "split popEpi" = list(function() splitMulti(as_lexis(), A = 40:110), lexis_totals),
+  "split Epi" = list(function() splitLexis(as_lexis(), 40:110, "A"), lexis_totals),
+  "one_scale Epi" = poisson_job(one_scale),
+  "three_scales Epi" = poisson_job(update(
+    one_scale, ~ . + Ns(per, knots = c(1998, 2006, 2013, 2019)) + Ns(tfe, knots = c(1, 4, 10, 20))
+  )),
+  "cox survival" = list(
+    function() coxph(Surv(age, age + time, dead) ~ sex + bmi + factor(smoke), d),
+    coefficients_of(covariates)
+  ),
+  "kaplan_meier survival" = list(
+    function() survfit(Surv(time, dead) ~ smoke, d, conf.type = "log-log"),
+    function(fit) with(summary(fit, times = 10), c(surv, std.err))
+  ),
+  "logrank survival" = list(function() survdiff(Surv(time, dead) ~ smoke, d), function(t) sqrt(t$chisq)),
+  "residuals survival" = {
+    fit <- cox_from_entry()
+    list(function() lapply(c("martingale", "deviance", "schoenfeld", "dfbeta"), residuals, object = fit),
+         function(results) sapply(results, function(r) sqrt(mean(r^2))))
+  },
+  "hazards_test survival" = {
+    fit <- cox_from_entry()
+    list(function() cox.zph(fit), function(test) test$table["GLOBAL", "chisq"])
+  },
+  "tabulate survival" = list(
+    function() pyears(Surv(time, dead) ~ tcut(age, 40:110) + tcut(per, 1995:2020) + sex + smoke, d, scale = 1),
+    function(t) c(sum(t$pyears > 1e-9), max(t$event), max(t$pyears))
+  )
+)
+
+runs <- c()
+while (length(runs) < 7 && (sum(runs) < 15 || (length(runs) < 3 && runs[1] < 15))) {
+  result <- NULL
+  runs <- c(runs, system.time(result <- job[[1]]())[["elapsed"]])
+}
+status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "VmHWM: NaN kB"
+peak <- 1024 * as.numeric(strsplit(grep("VmHWM", status, value = TRUE), "\\s+")[[1]][2])
+numbers <- function(x) paste(sprintf("%.17g", x), collapse = ", ")
+cat(sprintf('{"runs": [%s], "peak_bytes": %s, "estimates": [%s]}\n',
+            numbers(runs), numbers(peak), numbers(job[[2]](result))))

@@ -1,0 +1,218 @@
+"""The Python code that is timed: python -m benchmarks.jobs WORK PEER FILE
+
+A job prepares what is taken as given, and returns the call to time and a way to get from its
+result to estimates that can be compared. Ours start from the plain table unless they say so.
+"""
+
+import json
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import lexis
+from benchmarks.cohort import follow_up
+
+Job = tuple[Callable[[], Any], Callable[[Any], Any]]
+
+COVARIATES = "sex + bmi + C(smoke)"
+COMPARED = ["sex", "bmi", "C(smoke)[T.1]", "C(smoke)[T.2]"]
+ONE_SCALE = f"ns(age, knots=[45, 60, 70, 80, 95]) + {COVARIATES}"
+THREE_SCALES = (
+    f"{ONE_SCALE} + ns(per, knots=[1998, 2006, 2013, 2019]) + ns(tfe, knots=[1, 4, 10, 20])"
+)
+MOST_RUNS, ENOUGH_SECONDS = 7, 15
+
+
+def coefficients(fit: Any) -> Any:
+    return [*fit.params[COMPARED], *fit.bse[COMPARED]]
+
+
+def lung_lexis(table: pd.DataFrame) -> Job:
+    states, terms = {1: "Alive", 2: "Dead"}, ["age", "C(sex)[T.2]"]
+    lung = lexis.Lexis(table, exit={"tfe": "time"}, exit_state="status", states=states)
+    pieces = lung.split(tfe="events")
+
+    def run() -> Any:
+        fit = lexis.poisson(pieces, "C(tfe) + age + C(sex)")
+        return fit.params, fit.cov_params()
+
+    return run, lambda r: [*r[0][terms], *np.sqrt(np.diag(r[1].loc[terms, terms]))]
+
+
+def split_lexis(table: pd.DataFrame) -> Job:
+    def run() -> Any:
+        lx = lexis.Lexis(table, entry={"age": "age"}, duration="time", exit_state="dead")
+        return lx.split(age=1)
+
+    return run, lambda lx: [len(lx), lx.summary()["events"].sum(), lx.data["lex_dur"].mean()]
+
+
+def _poisson(table: pd.DataFrame, formula: str, width: float) -> Job:
+    def run() -> Any:
+        return coefficients(lexis.poisson(follow_up(table), formula, split={"age": width}))
+
+    return run, list
+
+
+def one_scale_lexis(table: pd.DataFrame) -> Job:
+    return _poisson(table, ONE_SCALE, 1)
+
+
+def three_scales_lexis(table: pd.DataFrame) -> Job:
+    return _poisson(table, THREE_SCALES, 1)
+
+
+def weekly_lexis(table: pd.DataFrame) -> Job:
+    return _poisson(table, ONE_SCALE, 7 / 365.25)
+
+
+def _explicit_design(table: pd.DataFrame) -> tuple[pd.DataFrame, Any, Any]:
+    pieces = follow_up(table).split(age=1)
+    design, rows = lexis.poisson(pieces, THREE_SCALES)._model.design, pieces.data
+    matrix = design({name: rows[name].to_numpy() for name in design.variables()}, len(rows))
+    events = (rows["lex_from"] != rows["lex_to"]).to_numpy(dtype=float)
+    return pd.DataFrame(matrix.T, columns=design.names), events, np.log(rows["lex_dur"].to_numpy())
+
+
+def three_scales_statsmodels(table: pd.DataFrame) -> Job:
+    import statsmodels.api as sm
+
+    design, events, offset = _explicit_design(table)
+    family = sm.families.Poisson()
+    return lambda: coefficients(sm.GLM(events, design, family, offset=offset).fit()), list
+
+
+def three_scales_glum(table: pd.DataFrame) -> Job:
+    from glum import GeneralizedLinearRegressor
+
+    design, events, offset = _explicit_design(table)
+    matrix, rows = design.to_numpy()[:, 1:].copy(), design.columns.get_indexer(COMPARED)
+
+    def run() -> Any:
+        model = GeneralizedLinearRegressor(family="poisson", alpha=0).fit(
+            matrix, events, offset=offset
+        )
+        se = model.std_errors(matrix, events, offset=offset, dispersion=1, robust=False)
+        return [*model.coef_[rows - 1], *se[rows]]
+
+    return run, list
+
+
+def _cox(table: pd.DataFrame) -> Any:
+    return lexis.cox(follow_up(table), COVARIATES, timescale="age", ties="efron")
+
+
+def cox_lexis(table: pd.DataFrame) -> Job:
+    return lambda: coefficients(_cox(table)), list
+
+
+def _start_stop(table: pd.DataFrame) -> pd.DataFrame:
+    dummies = {f"smoke{level}": (table["smoke"] == level) * 1.0 for level in (1, 2)}
+    return table[["age", "dead", "sex", "bmi"]].assign(exit=table["age"] + table["time"], **dummies)
+
+
+def cox_survival(table: pd.DataFrame) -> Job:
+    import survival
+
+    rows, formula = _start_stop(table), "Surv(age, exit, dead) ~ sex + bmi + smoke1 + smoke2"
+
+    def estimates(fit: Any) -> Any:
+        return [*survival.coef(fit), *np.sqrt(np.diag(survival.vcov(fit)))]
+
+    return lambda: survival.coxph(formula, rows, ties="efron"), estimates
+
+
+def cox_lifelines(table: pd.DataFrame) -> Job:
+    from lifelines import CoxPHFitter
+
+    rows = _start_stop(table)
+    return (
+        lambda: CoxPHFitter().fit(rows, "exit", "dead", entry_col="age"),
+        lambda fit: [*fit.params_, *fit.standard_errors_],
+    )
+
+
+def kaplan_meier_lexis(table: pd.DataFrame) -> Job:
+    def at_ten_years(curves: pd.DataFrame) -> Any:
+        last = curves[curves["time"] <= 10].groupby("smoke").last()
+        return [*last["estimate"], *last["se"]]
+
+    return lambda: lexis.kaplan_meier(follow_up(table), "smoke", timescale="tfe"), at_ten_years
+
+
+def logrank_lexis(table: pd.DataFrame) -> Job:
+    return (
+        lambda: lexis.logrank(follow_up(table), "smoke", timescale="tfe"),
+        lambda test: [np.sqrt(test.statistic)],
+    )
+
+
+def _cox_from_entry(table: pd.DataFrame) -> Any:
+    return lexis.cox(follow_up(table), COVARIATES, timescale="tfe", ties="efron")
+
+
+def residuals_lexis(table: pd.DataFrame) -> Job:
+    """The fit is given."""
+    fit, kinds = _cox_from_entry(table), ["martingale", "deviance", "schoenfeld", "dfbeta"]
+
+    def root_mean_squares(results: Any) -> Any:
+        return [
+            np.sqrt(
+                np.mean(
+                    r.select_dtypes(float).drop(columns="time", errors="ignore").to_numpy() ** 2
+                )
+            )
+            for r in results
+        ]
+
+    return lambda: [fit.residuals(kind) for kind in kinds], root_mean_squares
+
+
+def hazards_test_lexis(table: pd.DataFrame) -> Job:
+    """The fit is given."""
+    return _cox_from_entry(table).test_proportional_hazards, lambda t: [t["statistic"]["GLOBAL"]]
+
+
+def tabulate_lexis(table: pd.DataFrame) -> Job:
+    return (
+        lambda: lexis.tabulate(follow_up(table), ["sex", "smoke"], {"age": 1, "per": 1}),
+        lambda cells: [len(cells), cells["events"].max(), cells["person_time"].max()],
+    )
+
+
+def peak_bytes() -> float:
+    """On Linux a child starts with its parent's maximum resident size, so ask for its own."""
+    if (status := Path("/proc/self/status")).exists():
+        return 1024.0 * int(re.findall(r"VmHWM:\s+(\d+)", status.read_text())[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def main(work: str, peer: str, file: str) -> dict[str, Any]:
+    if find_spec(peer) is None:
+        return {"problem": "absent"}
+    run, estimates = globals()[f"{work}_{peer}"](pd.read_parquet(file))
+    runs: list[float] = []
+    while len(runs) < MOST_RUNS and (
+        sum(runs) < ENOUGH_SECONDS or (len(runs) < 3 and runs[0] < ENOUGH_SECONDS)
+    ):
+        result = None
+        began = time.perf_counter()
+        result = run()
+        runs.append(time.perf_counter() - began)
+    return {
+        "runs": runs,
+        "peak_bytes": peak_bytes(),
+        "estimates": [float(v) for v in estimates(result)],
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(main(*sys.argv[1:])))

@@ -1,0 +1,65 @@
+"""Running one job in a fresh process, so that its peak memory is its own."""
+
+import json
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import median
+
+import lexis
+from benchmarks.cohort import make_cohort
+
+ROOT = Path(__file__).parents[1]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`problem` says why there is no time: the peer is absent, failed, or took too long."""
+
+    runs: list[float] = field(default_factory=list)
+    peak_bytes: float = float("nan")
+    estimates: list[float] = field(default_factory=list)
+    problem: str = ""
+
+    @property
+    def seconds(self) -> float:
+        return median(self.runs)
+
+
+@dataclass(frozen=True)
+class Runner:
+    folder: Path
+    shrink: int
+    limit: float
+
+    def python(self, work: str, peer: str, persons: int) -> Outcome:
+        data = self._data(persons, "parquet")
+        command = [sys.executable, "-m", "benchmarks.jobs", work, peer, data]
+        return self._run(command, None if peer == "lexis" else self.limit)
+
+    def r(self, work: str, package: str, persons: int) -> Outcome:
+        if shutil.which("Rscript") is None:
+            return Outcome(problem="absent")
+        script = str(ROOT / "benchmarks" / "jobs.R")
+        return self._run(["Rscript", script, work, package, self._data(persons, "csv")], self.limit)
+
+    def _data(self, persons: int, kind: str) -> str:
+        """A file with the cohort of this size, or with the lung data for a size of 0."""
+        path = self.folder / f"{persons}.{kind}"
+        if not path.exists():
+            table = make_cohort(persons // self.shrink) if persons else lexis.datasets.load("lung")
+            table.to_csv(path, index=False) if kind == "csv" else table.to_parquet(path)
+        return str(path)
+
+    @staticmethod
+    def _run(command: list[str], limit: float | None) -> Outcome:
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, timeout=limit, cwd=ROOT)
+        except subprocess.TimeoutExpired:
+            return Outcome(problem=f"stopped after {limit:g} s")
+        if done.returncode:
+            print(done.stderr, file=sys.stderr)
+            return Outcome(problem="failed")
+        return Outcome(**json.loads(done.stdout.splitlines()[-1]))

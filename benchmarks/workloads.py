@@ -1,0 +1,64 @@
+"""What is compared with what. The code that is timed is in jobs.py and jobs.R."""
+
+from dataclasses import dataclass
+
+from benchmarks.processes import Outcome, Runner
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`name` is its name in jobs.py or jobs.R, and the package that it needs."""
+
+    label: str
+    name: str
+    language: str = "R"
+
+    def run(self, runner: Runner, work: "Workload") -> Outcome:
+        start = runner.r if self.language == "R" else runner.python
+        return start(work.name, self.name, work.persons)
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    title: str
+    persons: int
+    peers: list[Peer]
+
+
+def _r(function: str, package: str = "survival") -> Peer:
+    return Peer(f"R {function}", package)
+
+
+_SPLIT_AND_GLM = _r("survSplit + glm", "Epi")
+_GIVEN_DESIGN = [Peer(f"{name}, design given", name, "Python") for name in ("glum", "statsmodels")]
+_ALL = [
+    Workload("lung", "Lung, `C(tfe)`, 20,022 records", 0, [_r("glm")]),
+    Workload(
+        "split",
+        "Split 100,000 by year of age",
+        100_000,
+        [_r("survSplit"), _r("splitMulti", "popEpi"), _r("splitLexis", "Epi")],
+    ),
+    Workload("one_scale", "`ns(age)` + covariates, 100,000", 100_000, [_SPLIT_AND_GLM]),
+    Workload(
+        "three_scales", "Three spline scales, 100,000", 100_000, [_SPLIT_AND_GLM, *_GIVEN_DESIGN]
+    ),
+    Workload(
+        "cox",
+        "Cox, late entry, Efron, 1 million",
+        1_000_000,
+        [
+            _r("coxph"),
+            Peer("PyPI survival", "survival", "Python"),
+            Peer("lifelines", "lifelines", "Python"),
+        ],
+    ),
+    Workload("kaplan_meier", "Kaplan-Meier, 1 million", 1_000_000, [_r("survfit")]),
+    Workload("logrank", "Log-rank, 1 million", 1_000_000, [_r("survdiff")]),
+    Workload("residuals", "Four kinds of residual, 1 million", 1_000_000, [_r("residuals")]),
+    Workload("hazards_test", "Proportional-hazards test, 1 million", 1_000_000, [_r("cox.zph")]),
+    Workload("tabulate", "Person-years table, 1 million", 1_000_000, [_r("pyears")]),
+    Workload("simulate", "Simulate 100,000 histories", 100_000, [_r("simLexis", "Epi")]),
+]
+WORKLOADS = {work.name: work for work in _ALL}
