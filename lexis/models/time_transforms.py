@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from lexis.errors import DataError, check_choice
+from lexis.errors import DataError, DataWarning, check_choice, warn
 from lexis.models.facts import added
 from lexis.models.records import Records
 from lexis.models.risk_times import RiskTimes
@@ -34,6 +34,13 @@ def transformed_times(hazard: StepHazard, transform: str) -> Floats:
     if transform == "rank":
         return (left_before + 1 + left_by) / 2
     survival = np.cumprod(1 - events / np.maximum(entered - left_before, events))
+    if not survival[:-1].all():
+        warn(
+            f"Everybody at risk at {risk_times.scale} = {times[survival == 0][0]:g} has an event, "
+            "so transform='km' is flat from there on and shows no later change. "
+            "Use 'identity' or 'rank'.",
+            DataWarning,
+        )
     return 1 - np.append(1.0, survival[:-1])
 
 

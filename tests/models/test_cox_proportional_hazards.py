@@ -72,6 +72,13 @@ def test_one_event_time_leaves_nothing_to_test():
     assert list(fit.test_proportional_hazards()["df"]) == [0, 0]
 
 
+def test_a_kaplan_meier_scale_that_ends_early_is_named():
+    table = COHORT.copy()
+    table.loc[0, ["start", "stop", "dead"]] = -2, -1, 1
+    with pytest.warns(lexis.LexisWarning, match="at tfe = -1 has an event.*flat from there on"):
+        lexis.cox(follow(table), "x", timescale="tfe").test_proportional_hazards()
+
+
 def test_refusals():
     with pytest.raises(lexis.LexisError, match="Did you mean 'km'"):
         full_fit("efron").test_proportional_hazards("KM")
