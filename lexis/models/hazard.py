@@ -42,6 +42,7 @@ class Hazard:
     time_factor: TimeFactor | None = None
 
     is_step_function = False
+    has_constant = False  # whether a constant is added to the rate, which is then not log-linear
 
     @cached_property
     def variables(self) -> list[str]:

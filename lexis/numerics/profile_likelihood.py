@@ -6,7 +6,7 @@ levels it is Cox's partial likelihood, with Breslow's or Efron's rule for ties.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,25 +23,27 @@ class Ties:
 
     The j-th of d tied events sees the risk set less j/d of them all. A tied row escapes `spared`
     of the level's rate, and the mean design over that part is `spared_mean`. `event_mean` is the
-    mean design that the events are compared with.
+    mean design that the events are compared with. `shares` (two rows) says how much a tied event,
+    and what it is spared, move the level's rate, relative to the level's `variance`.
     """
 
     level: Ints
     spared: Floats
     spared_mean: Floats
     event_mean: Floats
-
-    @cached_property
-    def _lookup(self) -> Ints:
-        lookup = np.full(self.level.max(initial=0) + 2, -1)
-        lookup[self.level] = np.arange(len(self.level))
-        return lookup
+    shares: Floats
 
     def find(self, level: Ints) -> tuple[Ints, Ints]:
-        """Which of these events are tied, and the position of each one's level here."""
-        position = self._lookup.take(level, mode="clip")
-        tied = np.flatnonzero(position >= 0)
-        return tied, position[tied]
+        return _find_tied(self.level, level)
+
+
+def _find_tied(tied: Ints, level: Ints) -> tuple[Ints, Ints]:
+    """Which events are at the `tied` levels, and the position of each one's level among those."""
+    lookup = np.full(tied.max(initial=0) + 2, -1)
+    lookup[tied] = np.arange(len(tied))
+    position = lookup.take(level, mode="clip")
+    which = np.flatnonzero(position >= 0)
+    return which, position[which]
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,8 @@ class ProfileLikelihood:
             between - mixed - mixed.T,
         )
         spared_mean = (everyone * c1 - leavers * c2) / spared
-        ties = Ties(tied, rate[tied] * spared, spared_mean, event_mean)
+        shares = np.array([kept, c1 / spared]) * kept / c0
+        ties = Ties(tied, rate[tied] * spared, spared_mean, event_mean, shares)
         rate[tied] *= kept
         variance[tied] = c0 / (weight * kept**2)
         mean[:, tied] = (everyone * c0 - leavers * c1) / kept
@@ -165,8 +168,7 @@ def _risk_sums(blocks: Blocks, params: Floats, levels: int, tied: Ints) -> tuple
             more = cover.per_band(rows.risk(params), rows.design)
             sums = more if sums is None else np.add(sums, more, out=sums)
         if len(tied):
-            nothing = np.empty(0)
-            which, position = Ties(tied, nothing, nothing, nothing).find(_levels_of(blocks.events))
+            which, position = _find_tied(tied, _levels_of(blocks.events))
             design, risk = _tied_events(blocks.events, which, params)
             tied_sums = Points(position, len(tied)).per_band(risk, design)
     return np.zeros((len(params) + 1, levels)) if sums is None else sums, tied_sums
@@ -210,13 +212,15 @@ def profile_contributions(
     observed = np.vstack(
         [np.ones(len(level)), event_deviations(events, baseline), loadings[:, level]]
     )
-    yield events.record, observed * events.weight
     if baseline.ties is not None:
         which, position = baseline.ties.find(level)
         design, risk = _tied_events(events, which, params)
         deviation = design - baseline.ties.spared_mean[:, position]
-        spared = np.vstack([np.ones(len(which)), deviation, loadings[:, level[which]]])
+        own, escaped = baseline.ties.shares[:, position]
+        observed[size + 1 :, which] *= own
+        spared = np.vstack([np.ones(len(which)), deviation, loadings[:, level[which]] * escaped])
         yield events.record[which], spared * (risk * baseline.ties.spared[position])
+    yield events.record, observed * events.weight
     by_level = np.vstack([baseline.mean, loadings])
     for rows, cover in _covered_rows(blocks):
         assert rows.record is not None
