@@ -49,6 +49,7 @@ _ADVICE = {
     "The profile needs": "--profile needs",
     "Choose from: None, ": "Choose from: ",
     "date_origin='excel', 'stata', 'sas', 'r'": "--date-origin excel, stata, sas, r",
+    "Convert it with pd.to_numeric": "Correct it or name it in --numbers",
     "split=False": "--no-split",
     "or name x=": "as in --profile age=50:90:1",
 }
