@@ -1,0 +1,91 @@
+"""Sums of survival curves over many persons whose hazards are proportional."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from lexis.numerics.arrays import Floats, Ints
+from lexis.numerics.quadrature import gauss_rule
+
+_BIN = 0.1  # of log risk
+_DEGREE = 10  # the error is below (_BIN / 2) ** (_DEGREE + 1); an even degree keeps sums positive
+_CELLS = 200_000
+
+
+def exponential_sums(log_risk: Floats, loads: Floats, hazard: Floats) -> Floats:
+    """For each row of `loads` (down) and `hazard` (across), the sum of load * exp(-risk * hazard).
+
+    Persons with nearly the same risk share a Taylor series, so the cost is that of persons plus
+    hazards, not of their product.
+    """
+    centres, group = np.unique(np.round(log_risk / _BIN), return_inverse=True)
+    excess = np.expm1(log_risk - _BIN * centres[group])
+    moments, term = np.empty((_DEGREE + 1, len(loads), len(centres))), loads.copy()
+    for degree, moment in enumerate(moments):
+        moment[:] = [np.bincount(group, row) for row in term]
+        term *= excess / -(degree + 1)
+    sums, size = np.zeros((len(loads), len(hazard))), max(_CELLS // len(centres), 1)
+    for start in range(0, len(hazard), size):
+        some = slice(start, start + size)
+        total = np.minimum(np.outer(np.exp(_BIN * centres), hazard[some]), 1e3)
+        power = np.exp(-total)
+        for moment in moments:
+            sums[:, some] += moment @ power
+            power *= total
+    return sums
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Points on a path whose hazard is a sum of terms, held as a row of `shares` by `pieces`.
+
+    Each point has passed `passed` pieces in full, and a share of each term of the next.
+    """
+
+    passed: Ints
+    shares: list[Floats]
+    pieces: int
+
+    @classmethod
+    def among_jumps(cls, jumps: Floats, points: Floats) -> Self:
+        """One term for each jump."""
+        return cls(np.searchsorted(jumps, points, "right"), [], len(jumps))
+
+    @classmethod
+    def among_edges(cls, edges: Floats, points: Floats) -> Self:
+        """Two terms for each piece: the rate is the line through its two Gauss points."""
+        passed = np.minimum(np.searchsorted(edges, points, "right"), len(edges) - 1) - 1
+        part = (points - edges.take(passed)) / np.diff(edges).take(passed)
+        tilt = part * (1 - part) / np.ptp(gauss_rule(2)[0])
+        return cls(passed, [part + tilt, part - tilt], len(edges) - 1)
+
+    def accrued(self, terms: Floats) -> Floats:
+        """The hazard up to each point."""
+        by_piece = terms.reshape(self.pieces, len(self.shares) or 1)
+        total = np.append(0.0, np.cumsum(by_piece.sum(axis=1))).take(self.passed)
+        for share, term in zip(self.shares, by_piece.T, strict=False):
+            total += share * term.take(self.passed)
+        return total
+
+    def loads(self, weight: Floats) -> Floats:
+        """The derivative of `weight @ accrued(terms)` in each term."""
+        stopping = np.bincount(self.passed, weight, self.pieces + 1)
+        beyond = np.cumsum(stopping[::-1])[::-1][1:]
+        partly = [np.bincount(self.passed, weight * share, self.pieces) for share in self.shares]
+        return (beyond + np.array(partly or [0 * beyond], dtype=float)).T.ravel()
+
+
+def sums_by_level(
+    level: Ints, person: Ints, position: Ints, amount: Floats, weight: Floats, into: Floats
+) -> None:
+    """Add each amount to `into[level, j]`, times `weight[person, j]`, from its position j on."""
+    from scipy.sparse import coo_array
+
+    order = np.argsort(position, kind="stable")
+    fences = np.searchsorted(position[order], np.arange(weight.shape[1] + 1))
+    for j, terms in enumerate(np.split(order, fences[1:-1])):
+        if len(terms):
+            used, row = np.unique(level[terms], return_inverse=True)
+            matrix = coo_array((amount[terms], (row, person[terms])), (len(used), len(weight)))
+            into[used, j:] += matrix @ weight[:, j:]
