@@ -93,11 +93,13 @@ def _quote_names(text: str, columns: list[str]) -> str:
     spelled = "|".join(map(re.escape, sorted(words, key=len, reverse=True))) or "(?!)"
 
     def quote(found: re.Match[str]) -> str:
+        if found["accented"]:
+            return unicodedata.normalize("NFC", found[0])
         name = found["ticked"] or found["words"]
         return found[0] if name is None else f"Q({name!r})"
 
     pattern = rf"{_QUOTED}|`(?P<ticked>[^`]+)`|(?<![\w.])(?P<words>{spelled})(?![\w.])"
-    return re.sub(pattern, quote, text)
+    return re.sub(rf"{pattern}|(?P<accented>\w[\u0300-\u036f]+)", quote, text)
 
 
 class _Resolver(ast.NodeTransformer):

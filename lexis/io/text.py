@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 
 # Spaces of every width, the padding of fixed-width exports, and marks left by joining files.
 _PADDING = " \t\r\n\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+# Inside a cell these look like a space, and would make a second level of the same name.
+_NO_BREAK = str.maketrans("\xa0\u202f", "  ")
 
 
 def is_text(column: Any) -> bool:
@@ -17,7 +19,7 @@ def is_text(column: Any) -> bool:
 
 
 def tidy_cell(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.strip(_PADDING))
+    return unicodedata.normalize("NFC", cell.strip(_PADDING).translate(_NO_BREAK))
 
 
 def tidy(column: Any) -> Any:

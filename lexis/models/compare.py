@@ -27,7 +27,7 @@ def compare(small: Fit, large: Fit, *larger: Fit) -> pd.DataFrame:
     ...                    exit_state="status", states={1: "Alive", 2: "Dead"})
     >>> lexis.compare(lexis.cox(lung, "age"), lexis.cox(lung, "age + C(sex)")).round(4)
                   statistic  df       p
-    age + C(sex)     9.8501   1  0.0017
+    age + C(sex)      9.856   1  0.0017
     """
     fits = [small, large, *larger]
     for fit in fits:
@@ -57,14 +57,19 @@ def _test(small: Fit, large: Fit) -> dict[str, float]:
     statistic = 2 * (large._log_likelihood - small._log_likelihood)
     if statistic < -_NOISE:
         raise LexisError(f"{pair} are not nested, since the larger fits worse. Compare their aic.")
-    if not is_nested(small._hazard, large._hazard):
+    loses_constant = small._hazard.has_constant and not large._hazard.has_constant
+    if loses_constant or not is_nested(small._hazard, large._hazard):
         warn(
             f"{pair} are not nested, so the test is at best approximate. Give the larger model "
             "every term and knot of the smaller, on the same split.",
             EstimationWarning,
         )
     statistic = max(statistic, 0.0)
-    return {"statistic": statistic, "df": df, "p": chi_square_p(statistic, df)}
+    p = chi_square_p(statistic, df)
+    if large._hazard.has_constant and not small._hazard.has_constant:
+        # Makeham's constant cannot be negative, so half the time it adds nothing to the fit.
+        p = (p + (chi_square_p(statistic, df - 1) if df > 1 else float(statistic < 1e-8))) / 2
+    return {"statistic": statistic, "df": df, "p": p}
 
 
 def _require_same_data(small: Fit, large: Fit) -> None:

@@ -111,6 +111,7 @@ def test_a_column_wins_over_a_variable_and_our_terms_over_both():
         ("ph.ecog", "ph.ecog"),
         ("body mass", "body mass"),
         ("âge_µg", "âge_µg"),
+        ("âge", "a\u0302ge"),
         ("weight (kg)", "`weight (kg)`"),
         ("it's 1 + 1", 'Q("it\'s 1 + 1")'),
         ("class", "`class`"),

@@ -222,3 +222,8 @@ def test_states_from_a_file(write):
 def test_an_unknown_column_suggests_the_nearest(write):
     with pytest.raises(DataError, match="Did you mean 'Status'"):
         follow(write("time,Status \n1,Dead\n3,Alive\n"))
+
+
+def test_a_no_break_space_inside_a_cell_makes_no_second_level(write):
+    table = lexis.read(write("town,n\nLe Havre,1\nLe\xa0Havre,2\n"))
+    assert table["town"].tolist() == ["Le Havre", "Le Havre"]

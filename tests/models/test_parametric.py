@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize
+from scipy import integrate, optimize, stats
 
 import lexis
 from lexis.errors import (
@@ -339,3 +339,11 @@ def test_missing_values_and_refusals():
         lexis.parametric(follow(TABLE.assign(start=TABLE.start - 1)), "x", law="weibull")
     with pytest.raises(lexis.LexisError, match="Give 0 or more"):
         fit.survival({"x": 0, "t": -1}, 3)
+
+
+def test_makehams_constant_is_tested_on_its_boundary():
+    test = lexis.compare(fitted("gompertz"), fitted("makeham")).iloc[0]
+    assert_allclose(test.p, stats.norm.sf(np.sqrt(test.statistic)))
+    curved = lexis.poisson(follow(TABLE), "x + ns(t, df=5)", **OPTIONS)
+    with pytest.warns(EstimationWarning, match="not nested"):
+        lexis.compare(fitted("makeham"), curved)
