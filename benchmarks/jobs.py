@@ -165,11 +165,7 @@ def residuals_lexis(table: pd.DataFrame) -> Job:
 
     def root_mean_squares(results: Any) -> Any:
         return [
-            np.sqrt(
-                np.mean(
-                    r.select_dtypes(float).drop(columns="time", errors="ignore").to_numpy() ** 2
-                )
-            )
+            np.sqrt(np.mean(r.drop(columns="lex_time", errors="ignore").to_numpy() ** 2))
             for r in results
         ]
 
