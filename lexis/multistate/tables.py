@@ -22,7 +22,9 @@ from lexis.numerics.limits import log_log_limits, plain_limits
 Method = Callable[[Structure, Entrants, Question], Answer]
 
 _DEFAULT_TIMES = 101
-TOLERATED_OUTSIDE = 0.01
+# Shares of the time that may lie after, and before, the follow-up of a baseline.
+TOLERATED_OUTSIDE = 0.001
+_TOLERATED_BEFORE = 0.01
 
 
 def state_table(
@@ -37,7 +39,7 @@ def state_table(
 ) -> pd.DataFrame:
     names, groups = read_groups(structure, states)
     everyone = audience.entrants + (reference.entrants if reference else [])
-    if times is None:
+    if by_default := times is None:
         if not (end := min(follow_up_left(structure, each) for each in everyone)) > 0:
             raise LexisError(
                 "The follow-up does not show how far to go from this start; give times."
@@ -61,6 +63,11 @@ def state_table(
         columns = _columns(structure, answer, question, bool(others), level)
         blank = np.repeat(unknown, len(names))
         results.append({k: np.where(blank, np.nan, v)[rows] for k, v in columns.items()})
+    if by_default:
+        # The default grid stops where the data do.
+        asked = asked[~np.maximum.accumulate(outside[:, 1].max(axis=0) > TOLERATED_OUTSIDE)]
+        outside, rows = outside[:, :, : len(asked)], rows[: len(asked) * len(names)]
+        results = [{k: v[: len(rows)] for k, v in each.items()} for each in results]
     warn_outside(structure, outside[:, 0, -1], outside[:, 1].max(axis=1), "later estimates are NaN")
 
     profiles = len(results)
@@ -118,7 +125,7 @@ def warn_outside(structure: Structure, before: Floats, after: Floats, outcome: s
                 "shorter time, or fit a smooth rate.",
                 PredictionWarning,
             )
-        if early > TOLERATED_OUTSIDE:
+        if early > _TOLERATED_BEFORE:
             warn(
                 f"{early:.0%} of the time comes before anybody was at risk of {rate.name} on "
                 f"{rate.baseline_scale!r}, and that rate is taken as 0 there. Start the profile "
@@ -131,7 +138,7 @@ def _columns(
     structure: Structure, answer: Answer, question: Question, difference: bool, level: float
 ) -> dict[str, Floats]:
     most, se = question.ceiling, answer.standard_error(structure)
-    value = np.clip(answer.value, -most * difference, most)
+    value = np.clip(answer.value, -most if difference else 0.0, most)
     if difference:
         lower, upper = (np.clip(each, -most, most) for each in plain_limits(value, se, level))
         return with_limits(value, se, (lower, upper))

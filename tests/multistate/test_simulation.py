@@ -142,3 +142,28 @@ def test_a_long_horizon_is_exact_for_gompertz_and_an_absurd_one_is_refused():
     assert abs(ages.mean() - mean) < 3.5 * ages.sem()
     with pytest.raises(lexis.LexisError, match="Alive -> Dead changes too much"):
         model.simulate({"age": 0}, 1e6, 10, seed=1)
+
+
+def stratified_joint_cox():
+    lx, options = illness_death("mgus2"), {"timescale": "tfe", "strata": ["lex_from", "sex"]}
+    deaths = lexis.cox(
+        lx, "age + since(tfr)", from_state=["Well", "Ill"], to_state="Dead", **options
+    )
+    return cox_fits(lx, "sex") | {("Well", "Dead"): deaths, ("Ill", "Dead"): deaths}
+
+
+def laws_with_an_offset():
+    lx = illness_death("mgus2").assign(extra=lambda d: d.age / 100)
+    fits = fit_each(lx, "sex", offset="extra")
+    ill = lexis.parametric(lx, "sex", law="weibull", timescale="tfr", from_state="Ill")
+    return fits | {("Ill", "Dead"): ill}
+
+
+@pytest.mark.parametrize("make", [stratified_joint_cox, laws_with_an_offset])
+def test_histories_of_a_population_match_its_average(make):
+    people = pd.DataFrame({"age": [50, 75, 60], "sex": ["F", "M", "M"], "extra": [0.0, 2, 1]})
+    people = people.convert_dtypes(dtype_backend="pyarrow").set_axis([7, 7, 2])
+    model, n = Multistate(make()), 12_000
+    exact = wide(model.occupancy(times=[20, 80], population=people))
+    found = shares(model.simulate(people, 80, n // 3, seed=1), [20, 80])
+    assert (np.abs(found - exact) <= 3.5 * np.sqrt(exact * (1 - exact) / n)).all()

@@ -291,7 +291,7 @@ def test_a_start_in_a_later_state_takes_its_clock_from_the_profile():
 def test_nothing_is_said_beyond_the_follow_up_of_a_cox_model(lung):
     model = Multistate({("Alive", "Dead"): lexis.cox(lung, "age")})
     with pytest.warns(PredictionWarning, match="Alive -> Dead ends too early on 'tfe'"):
-        found = model.occupancy(AGE, [500, 3000])
+        found = model.occupancy(AGE, [500, 1100])
     assert found.estimate.isna().tolist() == [False, False, True, True]
     with pytest.warns(PredictionWarning, match="before anybody was at risk of Alive -> Dead"):
         model.occupancy({"age": 60, "tfe": -200}, 500)
@@ -335,3 +335,12 @@ def test_a_parametric_law_gives_its_own_curve_and_serves_after_illness(law):
     )
     expected = entered @ fit.survival(AGE, np.arange(0, 50, 0.5)[::-1]).estimate
     assert wide(model.occupancy(AGE, 50))[0, 1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_default_times_stop_where_a_later_state_runs_out_of_data():
+    lx = illness_death("mgus2")
+    early = lx.split(tfr=[6]).query("not tfr >= 6")
+    last = lexis.cox(early, "age", timescale="tfr", from_state="Ill")
+    found = Multistate(cox_fits(lx, "age") | {("Ill", "Dead"): last}).occupancy(AGE)
+    assert found.estimate.notna().all()
+    assert 6 < found.time.max() < 100
