@@ -1,45 +1,75 @@
 """Follow-up on several timescales, modelled as Poisson counts.
 
-Each name is imported when first used, so that `import lexis` stays quick.
+Each name is imported when first used, so that `import lexis` stays quick. The public interface is
+the names here, and those in `__all__` of `actuarial`, `datasets`, `distributed`, `errors`,
+`plot` and `rates`. Every other module is internal.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lexis.errors import LexisError, LexisWarning
+from lexis import errors as errors
+from lexis.errors import LexisError as LexisError
+from lexis.errors import LexisWarning as LexisWarning
 
 if TYPE_CHECKING:
-    from lexis import datasets
-    from lexis.followup.core import Lexis
+    from lexis import actuarial as actuarial
+    from lexis import datasets as datasets
+    from lexis import distributed as distributed
+    from lexis import plot as plot
+    from lexis import rates as rates
+    from lexis.followup.core import Lexis as Lexis
+    from lexis.followup.storage import load as load
+    from lexis.io import read as read
+    from lexis.models.compare import compare as compare
+    from lexis.models.cox import cox as cox
+    from lexis.models.fit import Fit as Fit
+    from lexis.models.parametric import parametric as parametric
+    from lexis.models.poisson import poisson as poisson
+    from lexis.models.selection import drop_one as drop_one
+    from lexis.models.selection import select as select
+    from lexis.multistate import Multistate as Multistate
+    from lexis.multistate import cumulative_incidence as cumulative_incidence
+    from lexis.multistate import life_expectancy as life_expectancy
+    from lexis.nonparametric import aalen_johansen as aalen_johansen
+    from lexis.nonparametric import kaplan_meier as kaplan_meier
+    from lexis.nonparametric import logrank as logrank
+    from lexis.nonparametric import nelson_aalen as nelson_aalen
+    from lexis.nonparametric import restricted_mean as restricted_mean
+    from lexis.nonparametric import survival_quantiles as survival_quantiles
+    from lexis.rates import smr as smr
+    from lexis.rates import standardize as standardize
+    from lexis.rates import tabulate as tabulate
 
 __version__ = "0.1.0"
 
-__all__ = ["Lexis", "LexisError", "LexisWarning", "datasets"]
-
 _SUBPACKAGES = ("actuarial", "datasets", "distributed", "plot", "rates")
-_HOMES = {
-    "Lexis": "followup.core",
-    "load": "followup.storage",
-    "read": "io",
-    "poisson": "models.poisson",
-    "cox": "models.cox",
-    "compare": "models.compare",
-    "parametric": "models.parametric",
-    "kaplan_meier": "nonparametric",
-    "nelson_aalen": "nonparametric",
-    "aalen_johansen": "nonparametric",
-    "logrank": "nonparametric",
-    "survival_quantiles": "nonparametric",
-    "restricted_mean": "nonparametric",
-    "drop_one": "models.selection",
-    "select": "models.selection",
-    "Multistate": "multistate",
-    "cumulative_incidence": "multistate",
-    "life_expectancy": "multistate",
-    "tabulate": "rates",
-    "smr": "rates",
-    "standardize": "rates",
+_EXPORTS = {
+    "followup.core": ["Lexis"],
+    "followup.storage": ["load"],
+    "io": ["read"],
+    "models.compare": ["compare"],
+    "models.cox": ["cox"],
+    "models.fit": ["Fit"],
+    "models.parametric": ["parametric"],
+    "models.poisson": ["poisson"],
+    "models.selection": ["drop_one", "select"],
+    "multistate": ["Multistate", "cumulative_incidence", "life_expectancy"],
+    "nonparametric": [
+        "aalen_johansen",
+        "kaplan_meier",
+        "logrank",
+        "nelson_aalen",
+        "restricted_mean",
+        "survival_quantiles",
+    ],
+    "rates": ["smr", "standardize", "tabulate"],
 }
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+# `distributed` needs an extra, so `from lexis import *` leaves it alone.
+__all__ = ["LexisError", "LexisWarning", "actuarial", "datasets", "errors", "plot", "rates"]
+__all__ += sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
@@ -51,4 +81,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted({*__all__, *_SUBPACKAGES})

@@ -1,10 +1,24 @@
 """Figures. Each function takes a matplotlib Axes as `ax`, or makes one, and returns it."""
 
 from lexis.plot.curve_lines import curves
+from lexis.plot.diagnostic_figures import cox_snell, schoenfeld
 from lexis.plot.forest_plot import forest
 from lexis.plot.life_lines import diagram
+from lexis.plot.occupancy_areas import occupancy
 from lexis.plot.rate_figures import graduation, rates
 from lexis.plot.state_boxes import boxes
 from lexis.plot.survival_figures import kaplan_meier, log_log
 
-__all__ = ["boxes", "curves", "diagram", "forest", "graduation", "kaplan_meier", "log_log", "rates"]
+__all__ = [
+    "boxes",
+    "cox_snell",
+    "curves",
+    "diagram",
+    "forest",
+    "graduation",
+    "kaplan_meier",
+    "log_log",
+    "occupancy",
+    "rates",
+    "schoenfeld",
+]
