@@ -27,7 +27,7 @@ def main() -> None:
         if compared := [WORKLOADS[name] for name in chosen if name in WORKLOADS]:
             print(f"\n{tables.COMPARISON_HEADER}")
         for work in compared:
-            ours = runner.python(work.name, "lexis", work.persons)
+            ours = runner.python(work.name, "lexis", work.data)
             peers = {peer.label: peer.run(runner, work) for peer in work.peers}
             print(tables.comparison(work.title, ours, peers), flush=True)
         if "scale" in chosen:

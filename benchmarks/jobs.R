@@ -24,6 +24,26 @@ poisson_job <- function(formula) list(function() {
   coefficients_of(covariates)(glm(formula, poisson, pieces, offset = log(exit - age)))
 }, identity)
 cox_from_entry <- function() coxph(Surv(time, dead) ~ sex + bmi + factor(smoke), d, x = TRUE)
+root_mean_squares <- function(results) sapply(results, function(r) sqrt(mean(r^2)))
+
+simulation_job <- function(histories = 10000) {
+  women <- Lexis(exit = list(tfe = dtime), exit.status = factor(death, 0:1, c("Well", "Dead")),
+                 data = d, notes = FALSE)
+  women <- cutLexis(women, ifelse(d$recur == 1, d$rtime - 0.5 * (d$rtime == d$dtime), NA),
+                    new.state = "Ill", new.scale = "tfr", precursor.states = "Well")
+  pieces <- splitLexis(women, seq(0, 7300, 30), "tfe")
+  k <- c(0, 700, 1800, 3600)
+  rate <- function(from, formula) glm(formula, poisson, pieces[pieces$lex.Cst == from, ], offset = log(lex.dur))
+  rates <- list(Well = list(Ill = rate("Well", lex.Xst == "Ill" ~ Ns(tfe, knots = k) + age),
+                            Dead = rate("Well", lex.Xst == "Dead" ~ Ns(tfe, knots = k) + age)),
+                Ill = list(Dead = rate("Ill", lex.Xst == "Dead" ~ Ns(tfr, knots = k) + age)))
+  start <- women[1, c(timeScales(women), "lex.Cst", "age")]
+  start$age <- 60
+  for (name in c("time.scales", "time.since")) attr(start, name) <- attr(women, name)
+  set.seed(1)
+  list(function() simLexis(rates, start, N = histories, t.range = 3650),
+       function(made) table(made$lex.Cst, made$lex.Xst)["Well", c("Ill", "Dead")] / histories)
+}
 
 job <- switch(paste(arguments[1:2], collapse = " "),
   "lung survival" = {
@@ -48,11 +68,14 @@ job <- switch(paste(arguments[1:2], collapse = " "),
     function(fit) with(summary(fit, times = 10), c(surv, std.err))
   ),
   "logrank survival" = list(function() survdiff(Surv(time, dead) ~ smoke, d), function(t) sqrt(t$chisq)),
-  "residuals survival" = {
+  "martingale survival" = list(
+    function() lapply(c("martingale", "deviance"), residuals, object = cox_from_entry()), root_mean_squares
+  ),
+  "influence survival" = {
     fit <- cox_from_entry()
-    list(function() lapply(c("martingale", "deviance", "schoenfeld", "dfbeta"), residuals, object = fit),
-         function(results) sapply(results, function(r) sqrt(mean(r^2))))
+    list(function() lapply(c("schoenfeld", "dfbeta"), residuals, object = fit), root_mean_squares)
   },
+  "simulate Epi" = simulation_job(),
   "hazards_test survival" = {
     fit <- cox_from_entry()
     list(function() cox.zph(fit), function(test) test$table["GLOBAL", "chisq"])

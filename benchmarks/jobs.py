@@ -159,17 +159,24 @@ def _cox_from_entry(table: pd.DataFrame) -> Any:
     return lexis.cox(follow_up(table), COVARIATES, timescale="tfe", ties="efron")
 
 
-def residuals_lexis(table: pd.DataFrame) -> Job:
+def _root_mean_squares(residuals: list[pd.DataFrame]) -> Any:
+    values = [each.drop(columns="lex_time", errors="ignore").to_numpy() for each in residuals]
+    return [np.sqrt(np.mean(each**2)) for each in values]
+
+
+def martingale_lexis(table: pd.DataFrame) -> Job:
+    """With the fit, since R makes these residuals while it fits."""
+
+    def run() -> Any:
+        return list(map(_cox_from_entry(table).residuals, ["martingale", "deviance"]))
+
+    return run, _root_mean_squares
+
+
+def influence_lexis(table: pd.DataFrame) -> Job:
     """The fit is given."""
-    fit, kinds = _cox_from_entry(table), ["martingale", "deviance", "schoenfeld", "dfbeta"]
-
-    def root_mean_squares(results: Any) -> Any:
-        return [
-            np.sqrt(np.mean(r.drop(columns="lex_time", errors="ignore").to_numpy() ** 2))
-            for r in results
-        ]
-
-    return lambda: [fit.residuals(kind) for kind in kinds], root_mean_squares
+    fit = _cox_from_entry(table)
+    return lambda: list(map(fit.residuals, ["schoenfeld", "dfbeta"])), _root_mean_squares
 
 
 def hazards_test_lexis(table: pd.DataFrame) -> Job:
@@ -182,6 +189,34 @@ def tabulate_lexis(table: pd.DataFrame) -> Job:
         lambda: lexis.tabulate(follow_up(table), ["sex", "smoke"], {"age": 1, "per": 1}),
         lambda cells: [len(cells), cells["events"].max(), cells["person_time"].max()],
     )
+
+
+def simulate_lexis(table: pd.DataFrame, histories: int = 10_000) -> Job:
+    """Relapse and death after breast cancer. The fits are given."""
+    table["relapse"] = table["rtime"].where(table["recur"] == 1)
+    lx = lexis.Lexis(
+        table, exit={"tfe": "dtime"}, exit_state="death", states={0: "Well", 1: "Dead"}
+    )
+    lx = lx.cut({"Ill": "relapse"}, new_scales={"Ill": "tfr"}, ties=0.5)
+    fits = {
+        (origin, target): lexis.poisson(
+            lx,
+            f"ns({'tfr' if origin == 'Ill' else 'tfe'}, knots=[0, 700, 1800, 3600]) + age",
+            from_state=origin,
+            to_state=target,
+            split={"tfe": 30},
+        )
+        for origin, target in [("Well", "Ill"), ("Well", "Dead"), ("Ill", "Dead")]
+    }
+    model = lexis.Multistate(fits)
+    return (
+        lambda: model.simulate({"age": 60}, 3650, histories, seed=1),
+        lambda made: made.transitions()[["Ill", "Dead"]].loc["Well"] / histories,
+    )
+
+
+def simulate_many_lexis(table: pd.DataFrame) -> Job:
+    return simulate_lexis(table, 100_000)
 
 
 def peak_bytes() -> float:

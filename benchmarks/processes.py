@@ -34,22 +34,22 @@ class Runner:
     shrink: int
     limit: float
 
-    def python(self, work: str, peer: str, persons: int) -> Outcome:
-        data = self._data(persons, "parquet")
-        command = [sys.executable, "-m", "benchmarks.jobs", work, peer, data]
+    def python(self, work: str, peer: str, data: int | str) -> Outcome:
+        command = [sys.executable, "-m", "benchmarks.jobs", work, peer, self._file(data, "parquet")]
         return self._run(command, None if peer == "lexis" else self.limit)
 
-    def r(self, work: str, package: str, persons: int) -> Outcome:
+    def r(self, work: str, package: str, data: int | str) -> Outcome:
         if shutil.which("Rscript") is None:
             return Outcome(problem="absent")
         script = str(ROOT / "benchmarks" / "jobs.R")
-        return self._run(["Rscript", script, work, package, self._data(persons, "csv")], self.limit)
+        return self._run(["Rscript", script, work, package, self._file(data, "csv")], self.limit)
 
-    def _data(self, persons: int, kind: str) -> str:
-        """A file with the cohort of this size, or with the lung data for a size of 0."""
-        path = self.folder / f"{persons}.{kind}"
+    def _file(self, data: int | str, kind: str) -> str:
+        """A file with the cohort of so many persons, or with the bundled data of that name."""
+        path = self.folder / f"{data}.{kind}"
         if not path.exists():
-            table = make_cohort(persons // self.shrink) if persons else lexis.datasets.load("lung")
+            named = isinstance(data, str)
+            table = lexis.datasets.load(data) if named else make_cohort(data // self.shrink)
             table.to_csv(path, index=False) if kind == "csv" else table.to_parquet(path)
         return str(path)
 

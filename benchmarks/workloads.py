@@ -15,14 +15,14 @@ class Peer:
 
     def run(self, runner: Runner, work: "Workload") -> Outcome:
         start = runner.r if self.language == "R" else runner.python
-        return start(work.name, self.name, work.persons)
+        return start(work.name, self.name, work.data)
 
 
 @dataclass(frozen=True)
 class Workload:
     name: str
     title: str
-    persons: int
+    data: int | str  # a number of simulated persons, or a bundled data set
     peers: list[Peer]
 
 
@@ -33,7 +33,7 @@ def _r(function: str, package: str = "survival") -> Peer:
 _SPLIT_AND_GLM = _r("survSplit + glm", "Epi")
 _GIVEN_DESIGN = [Peer(f"{name}, design given", name, "Python") for name in ("glum", "statsmodels")]
 _ALL = [
-    Workload("lung", "Lung, `C(tfe)`, 20,022 records", 0, [_r("glm")]),
+    Workload("lung", "Lung, `C(tfe)`, 20,022 records", "lung", [_r("glm")]),
     Workload(
         "split",
         "Split 100,000 by year of age",
@@ -56,9 +56,18 @@ _ALL = [
     ),
     Workload("kaplan_meier", "Kaplan-Meier, 1 million", 1_000_000, [_r("survfit")]),
     Workload("logrank", "Log-rank, 1 million", 1_000_000, [_r("survdiff")]),
-    Workload("residuals", "Four kinds of residual, 1 million", 1_000_000, [_r("residuals")]),
+    Workload(
+        "martingale",
+        "Cox fit with martingale and deviance residuals, 1 million",
+        1_000_000,
+        [_r("coxph + residuals")],
+    ),
+    Workload(
+        "influence", "Schoenfeld and dfbeta residuals, 1 million", 1_000_000, [_r("residuals")]
+    ),
     Workload("hazards_test", "Proportional-hazards test, 1 million", 1_000_000, [_r("cox.zph")]),
     Workload("tabulate", "Person-years table, 1 million", 1_000_000, [_r("pyears")]),
-    Workload("simulate", "Simulate 100,000 histories", 100_000, [_r("simLexis", "Epi")]),
+    Workload("simulate", "Simulate 10,000 histories", "rotterdam", [_r("simLexis", "Epi")]),
+    Workload("simulate_many", "Simulate 100,000 histories", "rotterdam", []),
 ]
 WORKLOADS = {work.name: work for work in _ALL}
