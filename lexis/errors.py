@@ -4,7 +4,9 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
 from typing import Any
@@ -64,6 +66,7 @@ class PredictionWarning(LexisWarning):
 
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_collected: ContextVar[list[Any] | None] = ContextVar("collected", default=None)
 
 
 def caller_frame() -> tuple[FrameType, int]:
@@ -76,7 +79,21 @@ def caller_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[LexisWarning]) -> None:
     """Warn at the user's own line, however deep the call."""
-    warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+    if (found := _collected.get()) is not None:
+        found.append((category, message))
+    else:
+        warnings.warn(str(message), category, stacklevel=caller_frame()[1] + 1)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[tuple[type[LexisWarning], str]]]:
+    """Hold back our warnings in a list. Unlike `catch_warnings`, this affects no other thread."""
+    found: list[tuple[type[LexisWarning], str]] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
 
 
 def count(number: float, noun: str) -> str:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError, listing, rows, unknown
+from lexis.errors import DataError, listing, unknown
+from lexis.followup.findings import Finding, Rows
 from lexis.numerics.arrays import Bools, Floats
 
 RESERVED = ("lex_id", "lex_dur", "lex_from", "lex_to")
@@ -78,7 +79,7 @@ def describe(source: Any, argument: str) -> str:
 def refuse_rows(bad: Bools, index: pd.Index, problem: str, way_out: str) -> None:
     """Raise '<problem> in 2 rows (3, 8). <way out>' if any row is bad."""
     if bad.any():
-        raise DataError(f"{problem} in {rows(index[bad])}. {way_out}")
+        raise DataError(Finding("{} in {}. {}", problem, Rows.of(index[bad]), way_out))
 
 
 def numbers(frame: pd.DataFrame, source: Any, argument: str, *, missing: bool = False) -> Floats:

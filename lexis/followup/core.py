@@ -66,7 +66,8 @@ class Lexis:
     # For the scales that `cut` made: the states whose entry sets each to 0. Never changed in place.
     _scale_states: dict[str, tuple[Hashable, ...]] = {}  # noqa: RUF012
     _breaks: dict[str, Floats]
-    _tolerance: float
+    # A part of distributed follow-up is given the tolerance of the whole before it is made.
+    _tolerance: float = 0.0
 
     def __init__(
         self,
@@ -84,7 +85,9 @@ class Lexis:
     ) -> None:
         frame = as_frame(data)
         self._event_scales = tuple(as_list(event_scales))
-        intervals = read_intervals(frame, entry, exit, duration, self._event_scales)
+        intervals = read_intervals(
+            frame, entry, exit, duration, self._event_scales, self._tolerance
+        )
         records = assemble(
             frame, intervals, *read_states(frame, exit_state, entry_state, states), id
         )
@@ -177,7 +180,7 @@ class Lexis:
         """For each scale that has been split, where."""
         return {scale: breaks.copy() for scale, breaks in self._breaks.items()}
 
-    def split(self, **breaks: Any) -> Self:
+    def split(self, /, **breaks: Any) -> Self:
         """Cut the records into pieces, keeping each person's time and events.
 
         Each keyword is a timescale, with a list of breaks (dates too, on `per`), a width (breaks
@@ -239,7 +242,7 @@ class Lexis:
         1       0  4.0  0.0      6.0  Relapse     Dead
         2       1  0.0  NaN      8.0     Well     Well
         """
-        parts = cutting.cut(self, events, timescale, new_scales, split_states, history, ties)
+        parts = cutting.cut(self, events, timescale, new_scales, split_states, history, ties)[0]
         return self._replace(**parts)
 
     def add_covariates(self, table: Any, timescale: str | None = None) -> Self:
@@ -265,14 +268,14 @@ class Lexis:
             kept = self._frame.eval(
                 expression, local_dict=dict(caller.f_locals), global_dict=caller.f_globals
             )
-        except (AttributeError, NameError, SyntaxError, TypeError, ValueError, KeyError) as error:
+        except Exception as error:
             columns = listing(self._frame.columns, 20)
             raise LexisError(f"Query {expression!r}: {error}. The columns are {columns}.") from None
         if not isinstance(kept, pd.Series) or kept.dtype.kind != "b":
             raise LexisError(f"Query {expression!r} must be true or false for each record.")
         return self._replace(frame=self._frame[kept.fillna(False)].reset_index(drop=True))
 
-    def assign(self, **columns: Any) -> Self:
+    def assign(self, /, **columns: Any) -> Self:
         """Add or replace covariates: constants, one value a record, or functions of `data`."""
         frame = self.data
         for name, value in columns.items():
@@ -393,6 +396,11 @@ class Lexis:
 
 def require_lexis(data: Any, caller: str) -> Lexis:
     """Refuse anything but follow-up, and say how to make it."""
+    if hasattr(type(data), "_as_parts"):
+        raise LexisError(
+            f"{caller} needs the follow-up in memory, and this is distributed. Bring it, or a "
+            "query() of it, here with .compute()."
+        )
     if not isinstance(data, Lexis):
         raise LexisError(
             f"{caller} takes a Lexis object, not a {type(data).__name__}. Make one as in "

@@ -1,6 +1,7 @@
 """The states that a cut makes: their labels, their order, and which one each event leads to."""
 
 from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,21 +14,36 @@ from lexis.numerics.arrays import Bools, Ints
 
 MOST_HISTORIES = 1000
 
+# Sorts the states for display, in a way that does not depend on which of them occur: a place
+# among the old states, and then how the state came about.
+Rank = tuple[float, tuple[Any, ...]]
+
+
+class Whole(NamedTuple):
+    """What the cut of a part needs of all the follow-up: the states occupied and started in."""
+
+    occupied: Bools
+    lowest_entry: int
+
 
 class CutStates:
     """The old states under their old codes, followed by those that the cut adds."""
 
-    def __init__(self, timeline: Timeline, events: Events, transient: Iterable[Hashable]) -> None:
-        self._timeline = timeline
+    def __init__(
+        self, timeline: Timeline, events: Events, transient: Iterable[Hashable], whole: Whole | None
+    ) -> None:
+        self._timeline, self._whole = timeline, whole
         self.labels: list[Hashable] = timeline.records["lex_from"].cat.categories.tolist()
         old = len(self.labels)
         occupied = np.bincount(timeline.origin, minlength=old) > 0
+        if whole is not None:
+            occupied |= whole.occupied
         occupied[[self.labels.index(label) for label in transient]] = True
         entered = np.bincount(timeline.target[timeline.is_event], minlength=old) > 0
         self._absorbing = entered & ~occupied
         # New states are shown after the occupied ones, and split ones after their source.
         self._new_rank = np.flatnonzero(occupied).max(initial=0) + 0.5
-        self._ranks: list[float] = list(range(old))
+        self.ranks: list[Rank] = [(code, (0, code)) for code in range(old)]
         final = [self.labels[code] for code in np.flatnonzero(self._absorbing)]
         if clashes := [label for label in events.labels if label in final]:
             raise DataError(
@@ -39,7 +55,7 @@ class CutStates:
             if pd.api.types.is_list_like(label) or pd.isna(label):
                 raise LexisError(f"{label!r} cannot name a state; give text or a number.")
             if label not in self.labels:
-                self._add(label, self._new_rank)
+                self._add(label, (self._new_rank, (1, (-1, len(self.labels)))))
         refuse_lookalikes(self.labels)
         self._of_kind = np.array([self.labels.index(s) for s in events.labels], dtype=np.intp)
         # For each kind of event, the states that it leads to.
@@ -61,6 +77,8 @@ class CutStates:
             )
         current = timeline.origin[timeline.first]
         unmarked = current.min(initial=len(self.labels))
+        if self._whole is not None:
+            unmarked = self._whole.lowest_entry
         states = np.empty(len(events.kind), dtype=np.intp)
         turn = np.flatnonzero(np.diff(events.person, prepend=-1))
         next_person = np.append(events.person[1:], -1)
@@ -73,7 +91,7 @@ class CutStates:
             codes = [
                 self._of_kind[kind]
                 if is_first and previous == unmarked
-                else self._extend(previous, events.labels[kind])
+                else self._extend(previous, kind, events.labels[kind])
                 for previous, kind in zip(*np.divmod(steps, kinds), strict=True)
             ]
             states[turn] = current[person] = np.array(codes)[inverse]
@@ -86,7 +104,7 @@ class CutStates:
         chosen = after_cut & np.isin(target, np.flatnonzero(self._absorbing))
         pairs, inverse = np.unique(target[chosen] * size + origin[chosen], return_inverse=True)
         codes = [
-            self._add(f"{self.labels[to]}({self.labels[source]})", to)
+            self._add(f"{self.labels[to]}({self.labels[source]})", (to, (1, self.ranks[source][1])))
             for to, source in zip(*np.divmod(pairs, size), strict=True)
         ]
         target = target.copy()
@@ -94,10 +112,10 @@ class CutStates:
         return target
 
     def categorical(self, codes: Ints) -> pd.Categorical:
-        order = np.argsort(self._ranks, kind="stable")
+        order = sorted(range(len(self.ranks)), key=self.ranks.__getitem__)
         return pd.Categorical.from_codes(np.argsort(order)[codes], [self.labels[i] for i in order])
 
-    def _extend(self, previous: int, event: Hashable) -> int:
+    def _extend(self, previous: int, kind: int, event: Hashable) -> int:
         if len(self.labels) >= MOST_HISTORIES:
             raise TooLargeError(
                 f"history=True would make more than {MOST_HISTORIES:,} states. Keep the latest "
@@ -107,14 +125,15 @@ class CutStates:
         if label in self.reached[event][1:]:
             return self.labels.index(label)
         self.reached[event].append(label)
-        return self._add(label, self._new_rank)
+        before = self.ranks[previous][1]
+        return self._add(label, (self._new_rank, (before[0] + 1, before, int(kind))))
 
-    def _add(self, label: Hashable, rank: float) -> int:
+    def _add(self, label: Hashable, rank: Rank) -> int:
         if label in self.labels:
             raise DataError(
                 f"The cut would make a state {label!r}, which names another state already. "
                 "Rename that one with rename_states, or give the event another name."
             )
         self.labels.append(label)
-        self._ranks.append(rank)
+        self.ranks.append(rank)
         return len(self.labels) - 1

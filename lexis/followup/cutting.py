@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError, DataWarning, LexisError, check_choice, count, listing, warn
+from lexis.errors import DataError, DataWarning, LexisError, check_choice, warn
 from lexis.followup.columns import RESERVED
-from lexis.followup.cut_states import CutStates
+from lexis.followup.cut_states import CutStates, Rank, Whole
 from lexis.followup.event_order import order_events
+from lexis.followup.findings import Counted, Finding, Listed
 from lexis.followup.moments import Events, read_events
 from lexis.followup.splitting import records_of_pieces
 from lexis.followup.states import find_state
@@ -28,15 +29,17 @@ def cut(
     split_states: bool,
     history: bool,
     ties: float | None,
-) -> dict[str, Any]:
-    """The parts of `lx` that the cut replaces."""
+    whole: Whole | None = None,
+) -> tuple[dict[str, Any], dict[Hashable, Rank]]:
+    """The members of `lx` that the cut replaces, and what its states are ordered by."""
     check_choice("split_states", split_states, (False, True))
     check_choice("history", history, (False, True))
     scale = lx._choose_timescale(timescale)
     timeline = lx._timeline(scale)
-    events = read_events(request, timeline, scale)
+    events = read_events(request, timeline, scale, is_part=whole is not None)
     starters = _read_new_scales(new_scales, events, lx._frame)
-    states = CutStates(timeline, events, [s for ss in lx._scale_states.values() for s in ss])
+    transient = [state for states in lx._scale_states.values() for state in states]
+    states = CutStates(timeline, events, transient, whole)
     events, places = order_events(events, timeline, ties)
     segments = Segments(timeline, places)
 
@@ -54,12 +57,13 @@ def cut(
         since = _time_since(np.isin(events.kind, kinds), events, segments, lx._tolerance)
         frame.insert(frame.columns.get_loc("lex_dur"), name, since[segment])
         scale_states[name] = tuple(s for kind in kinds for s in states.reached[events.labels[kind]])
-    return {
+    changes = {
         "frame": frame,
         "timescales": (*lx._timescales, *starters),
         "event_scales": (*lx._event_scales, *starters),
         "scale_states": scale_states,
     }
+    return changes, dict(zip(states.labels, states.ranks, strict=True))
 
 
 def _read_new_scales(
@@ -104,14 +108,15 @@ def _follow_states(
     is_event = np.zeros(len(origin), dtype=bool)
     is_event[ended] = is_event[old_events] = True
     if (idle := is_event & (origin == target)).any():
-        warn(
-            f"In {count(idle.sum(), 'event')} (ids "
-            f"{listing(timeline.ids[pd.unique(segments.person[idle])])}) a person enters the state "
-            f"that they are in already: {listing(labels[c] for c in np.unique(origin[idle]))}. "
-            "The record is cut there, but no transition is counted. To count them, number the "
-            "states ('Stroke 1', 'Stroke 2'), or give history=True.",
-            DataWarning,
+        message = Finding(
+            "In {} (ids {}) a person enters the state that they are in already: {}. The record is "
+            "cut there, but no transition is counted. To count them, number the states "
+            "('Stroke 1', 'Stroke 2'), or give history=True.",
+            Counted(idle.sum(), "event"),
+            Listed(timeline.ids[pd.unique(segments.person[idle])]),
+            Listed(labels[code] for code in np.unique(origin[idle])),
         )
+        warn(message, DataWarning)
     return origin, target, after_cut
 
 

@@ -1,12 +1,13 @@
 """Putting intermediate events in order: those after exit, repeated, or tied with another."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 
-from lexis.errors import DataError, DataWarning, LexisError, listing, warn
-from lexis.followup.moments import Events
+from lexis.errors import DataError, DataWarning, LexisError, warn
+from lexis.followup.findings import Finding, Listed
+from lexis.followup.moments import Events, Tally
 from lexis.followup.timeline import Places, Timeline, same_moment
 from lexis.numerics.arrays import Bools, Ints
 
@@ -34,29 +35,57 @@ def order_events(events: Events, timeline: Timeline, ties: float | None) -> tupl
     places = timeline.place(events.person, events.time)
     in_gap = places.before & (places.record != timeline.first[events.person])
     if (in_gap := in_gap & ~events.is_threshold[events.kind]).any():
-        warn(
-            f"In gaps between a person's records there are {events.show(in_gap, timeline)}. They "
-            "set the state in which follow-up resumes, and are not counted as transitions.",
-            DataWarning,
+        text = (
+            "In gaps between a person's records there are {}. They set the state in which "
+            "follow-up resumes, and are not counted as transitions."
         )
+        warn(Finding(text, events.show(in_gap, timeline)), DataWarning)
     return events, places
+
+
+@dataclass(frozen=True)
+class _AfterExit:
+    absorbed: Tally
+    states: Listed
+    censored: Tally
+
+    def __add__(self, other: "_AfterExit") -> "_AfterExit":
+        absorbed, censored = self.absorbed + other.absorbed, self.censored + other.censored
+        return _AfterExit(absorbed, self.states + other.states, censored)
+
+    def __str__(self) -> str:
+        clauses = [
+            (self.absorbed, f"after follow-up ended in {self.states}"),
+            (self.censored, "after the end of follow-up by censoring"),
+        ]
+        return ", and ".join(f"{some} {when}" for some, when in clauses if some.numbers.any())
+
+
+@dataclass(frozen=True)
+class _Hint:
+    for_everybody: bool
+
+    def __add__(self, other: "_Hint") -> "_Hint":
+        return _Hint(self.for_everybody and other.for_everybody)
+
+    def __str__(self) -> str:
+        hint = " Everybody has such a time: if some are censoring times, make them missing."
+        return hint * self.for_everybody
 
 
 def _drop_after_exit(events: Events, timeline: Timeline) -> Events:
     late = timeline.is_after_exit(events.person, events.time)
     lost = late & ~events.is_threshold[events.kind]
     last = timeline.last[events.person]
-    parts = []
-    if (absorbed := lost & timeline.is_event[last]).any():
-        states = _exit_states(last[absorbed], timeline)
-        parts.append(f"{events.show(absorbed, timeline)} after follow-up ended in {states}")
-    if (censored := lost & ~absorbed).any():
-        parts.append(f"{events.show(censored, timeline)} after the end of follow-up by censoring")
-    if parts:
-        warn(
-            f"Left out {', and '.join(parts)}. Check those times, their unit and timescale=.",
-            DataWarning,
+    if lost.any():
+        absorbed = lost & timeline.is_event[last]
+        found = _AfterExit(
+            events.show(absorbed, timeline),
+            _exit_states(last[absorbed], timeline),
+            events.show(lost & ~absorbed, timeline),
         )
+        text = "Left out {}. Check those times, their unit and timescale=."
+        warn(Finding(text, found), DataWarning)
     return events[~late]
 
 
@@ -71,11 +100,10 @@ def _sort(events: Events, timeline: Timeline) -> tuple[Events, Ints]:
     events = replace(events[np.lexsort((events.kind, moment))], time=time)
     repeated = tied & (np.diff(events.kind, prepend=-1) == 0)
     if repeated.any():
-        warn(
-            f"Left out {events.show(repeated, timeline)} with the same person, time and state as "
-            "another row. Each is counted once.",
-            DataWarning,
+        text = (
+            "Left out {} with the same person, time and state as another row. Each is counted once."
         )
+        warn(Finding(text, events.show(repeated, timeline)), DataWarning)
     return events[~repeated], moment[~repeated]
 
 
@@ -83,11 +111,12 @@ def _refuse_simultaneous(events: Events, moment: Ints, timeline: Timeline, can_m
     shared = np.bincount(moment)[moment] > 1
     if shared.any() and not can_move:
         order = "" if events.is_ordered else "make state an ordered categorical and "
-        raise DataError(
-            f"There are {events.show(shared, timeline)} at the same time as another of the same "
-            f"person, so their order is unknown. Correct the times, or {order}give ties= a short "
-            "time: the state that is listed first is then moved back by that much."
+        text = (
+            "There are {} at the same time as another of the same person, so their order is "
+            "unknown. Correct the times, or {}give ties= a short time: the state that is listed "
+            "first is then moved back by that much."
         )
+        raise DataError(Finding(text, events.show(shared, timeline), order))
 
 
 def _warn_of_ties(events: Events, places: Places, blocked: Bools, timeline: Timeline) -> None:
@@ -97,13 +126,12 @@ def _warn_of_ties(events: Events, places: Places, blocked: Bools, timeline: Time
     for_all = (np.bincount(events.kind, minlength=len(events.labels)) == len(timeline.ids)) & (
         ~events.is_threshold
     )
-    hint = " Everybody has such a time: if some are censoring times, make them missing."
-    warn(
-        f"There are ties between a transition to {states} and {events.show(blocked, timeline)}. "
-        "That transition stays, and these events are not counted. To count both, give ties= a "
-        "short time by which to move them back." + hint * bool(for_all[events.kind[blocked]].any()),
-        DataWarning,
+    hint = _Hint(bool(for_all[events.kind[blocked]].any()))
+    text = (
+        "There are ties between a transition to {} and {}. That transition stays, and these events "
+        "are not counted. To count both, give ties= a short time by which to move them back.{}"
     )
+    warn(Finding(text, states, events.show(blocked, timeline), hint), DataWarning)
 
 
 def _move_back(
@@ -114,12 +142,13 @@ def _move_back(
     passes = ~places.before & (time <= spell_start + timeline.tolerance)
     passes |= same_moment(events.person, time, timeline.tolerance)
     if (passes := passes & (steps > 0)).any():
-        raise DataError(
-            f"ties={ties:g} would move {events.show(passes, timeline)} back to the person's entry "
-            "or previous event, or beyond. Give a shorter time."
+        text = (
+            "ties={} would move {} back to the person's entry or previous event, or beyond. "
+            "Give a shorter time."
         )
+        raise DataError(Finding(text, f"{ties:g}", events.show(passes, timeline)))
     return replace(events, time=time)
 
 
-def _exit_states(records: Ints, timeline: Timeline) -> str:
-    return listing(timeline.records["lex_to"].cat.categories[np.unique(timeline.target[records])])
+def _exit_states(records: Ints, timeline: Timeline) -> Listed:
+    return Listed(timeline.records["lex_to"].cat.categories[np.unique(timeline.target[records])])

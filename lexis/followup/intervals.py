@@ -21,7 +21,12 @@ class Intervals:
 
 
 def read_intervals(
-    frame: pd.DataFrame, entry: Any, exit: Any, duration: Any, event_scales: Sequence[str]
+    frame: pd.DataFrame,
+    entry: Any,
+    exit: Any,
+    duration: Any,
+    event_scales: Sequence[str],
+    least_tolerance: float = 0.0,
 ) -> Intervals:
     entry, exit = _by_scale(entry, "entry"), _by_scale(exit, "exit")
     by_scale = dict(duration) if isinstance(duration, Mapping) else {}
@@ -58,7 +63,7 @@ def read_intervals(
             entries[scale] = exits[scale] - length if scale in exits else np.zeros(len(frame))
 
     largest = max(largest_magnitude(values) for values in entries.values())
-    tolerance = time_tolerance(largest_magnitude(length), largest)
+    tolerance = max(time_tolerance(largest_magnitude(length), largest), least_tolerance)
     refuse_rows(
         length < -tolerance,
         frame.index,

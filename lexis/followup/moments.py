@@ -19,8 +19,25 @@ from lexis.followup.columns import (
     require_columns,
 )
 from lexis.followup.dates import calendar_years, read_days
+from lexis.followup.findings import Finding, Listed
 from lexis.followup.timeline import Timeline
 from lexis.numerics.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Some events, told as '3 events (2 of 'A', 1 of 'B'; ids 4, 7)'."""
+
+    numbers: Ints
+    labels: list[Hashable]
+    ids: Listed
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.numbers + other.numbers, self.labels, self.ids + other.ids)
+
+    def __str__(self) -> str:
+        kinds = [f"{n:,} of {s!r}" for n, s in zip(self.numbers, self.labels, strict=True) if n]
+        return f"{count(self.numbers.sum(), 'event')} ({', '.join(kinds)}; ids {self.ids})"
 
 
 @dataclass(frozen=True)
@@ -39,16 +56,16 @@ class Events:
     def __getitem__(self, kept: Ints | Bools) -> "Events":
         return replace(self, person=self.person[kept], time=self.time[kept], kind=self.kind[kept])
 
-    def show(self, which: Bools, timeline: Timeline) -> str:
-        """'3 events (2 of 'A', 1 of 'B'; ids 4, 7)'."""
+    def show(self, which: Bools, timeline: Timeline) -> Tally:
         numbers = np.bincount(self.kind[which], minlength=len(self.labels))
-        kinds = [f"{n:,} of {label!r}" for n, label in zip(numbers, self.labels, strict=True) if n]
-        ids = listing(timeline.ids[pd.unique(self.person[which])])
-        return f"{count(which.sum(), 'event')} ({', '.join(kinds)}; ids {ids})"
+        return Tally(numbers, self.labels, Listed(timeline.ids[pd.unique(self.person[which])]))
 
 
-def read_events(events: Any, timeline: Timeline, scale: str) -> Events:
-    """The events of a dict of columns or of a long table, with times on the timeline's scale."""
+def read_events(events: Any, timeline: Timeline, scale: str, is_part: bool = False) -> Events:
+    """The events of a dict of columns or of a long table, with times on the timeline's scale.
+
+    If the follow-up `is_part` of a whole, the table may well have other persons too.
+    """
     if isinstance(events, Mapping) and events:
         found = _from_columns(events, timeline, scale)
     elif isinstance(events, Mapping | str | list | tuple):
@@ -57,15 +74,15 @@ def read_events(events: Any, timeline: Timeline, scale: str) -> Events:
             "with the columns lex_id, time and state."
         )
     else:
-        found = _from_table(as_frame(events, "events"), timeline, scale)
+        found = _from_table(as_frame(events, "events"), timeline, scale, is_part)
     found = replace(found, time=on_timeline(found.person, found.time, scale, timeline))
     unplaced = np.isnan(found.time)
     if (lost := unplaced & ~found.is_threshold[found.kind]).any():
-        warn(
-            f"Left out {found.show(lost, timeline)} of persons who never have the timescale "
-            f"{scale!r}. To keep them, give the times on {timeline.scale!r}.",
-            DataWarning,
+        text = (
+            "Left out {} of persons who never have the timescale {!r}. To keep them, give the "
+            "times on {!r}."
         )
+        warn(Finding(text, found.show(lost, timeline), scale, timeline.scale), DataWarning)
     return found[~unplaced]
 
 
@@ -90,24 +107,32 @@ def read_times(
 
 def match_persons(table: pd.DataFrame, timeline: Timeline, noun: str) -> Ints:
     """The person of each row of a long table, or -1, with a warning, where there is none."""
+    person = find_persons(table, timeline.ids)
+    check_strangers(table, person < 0, timeline.ids, noun)
+    return person
+
+
+def find_persons(table: pd.DataFrame, known: pd.Index) -> Ints:
     ids = table["lex_id"]
     refuse_rows(ids.isna().to_numpy(), table.index, "lex_id is missing", "Give each row its id.")
-    person = timeline.ids.get_indexer(pd.Index(np.asarray(ids)))
-    strangers = person < 0
+    return known.get_indexer(pd.Index(np.asarray(ids)))
+
+
+def check_strangers(table: pd.DataFrame, strangers: Bools, known: Any, noun: str) -> None:
     if strangers.any():
+        ids = table["lex_id"]
         found = f"{rows(table.index[strangers])}, with ids {listing(ids[strangers].unique())}"
         hint = "lex_id is the id= that Lexis was given, or else the row's position from 0."
         if strangers.all():
             raise DataError(
                 f"No lex_id of the table is in the follow-up: {found}. The follow-up has "
-                f"{listing(timeline.ids) or 'none'}. {hint}"
+                f"{listing(known) or 'none'}. {hint}"
             )
         warn(
             f"Left out {count(strangers.sum(), noun)} of persons who are not in the follow-up: "
             f"{found}. {hint}",
             DataWarning,
         )
-    return person
 
 
 def on_timeline(person: Ints, time: Floats, scale: str, timeline: Timeline) -> Floats:
@@ -153,13 +178,15 @@ def _from_columns(sources: Mapping[Hashable, Any], timeline: Timeline, scale: st
     return Events(person, grid[person, kind], kind, list(sources), np.array(is_threshold), True)
 
 
-def _from_table(table: pd.DataFrame, timeline: Timeline, scale: str) -> Events:
+def _from_table(table: pd.DataFrame, timeline: Timeline, scale: str, is_part: bool) -> Events:
     require_columns(table, ["lex_id", "time", "state"], "events")
     states = table["state"]
     way_out = "Name the state that each event leads to."
     refuse_rows(states.isna().to_numpy(), table.index, "state is missing", way_out)
     time = read_times(table, "time", "The time of the events", scale, missing=False)
-    person = match_persons(table, timeline, "event")
+    person = find_persons(table, timeline.ids)
+    if not is_part:
+        check_strangers(table, person < 0, timeline.ids, "event")
     labels = ordered_levels(states)
     codes, found = pd.factorize(states)
     kind = np.array([labels.index(label) for label in found], dtype=np.intp)[codes]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError, DataWarning, LexisError, count, listing, rows, warn
+from lexis.errors import DataError, DataWarning, LexisError, listing, warn
 from lexis.followup.columns import RESERVED, column, describe, private_copy, refuse_rows
+from lexis.followup.findings import Counted, Example, Finding, Listed, Rows
 from lexis.followup.intervals import Intervals
 from lexis.numerics.arrays import Bools, Floats, Ints
 
@@ -67,14 +68,14 @@ def settle_zero_length(
         longer = records["lex_dur"].mask(empty, float(zero_length))
         return records.assign(lex_dur=longer), records.iloc[:0].copy()
     dropped = records[empty]
-    found = (
-        f"Entry equals exit in {count(len(dropped), 'record')} with "
-        f"{count(is_event(dropped).sum(), 'event')}: {rows(dropped.index)}."
-    )
+    found = "Entry equals exit in {} with {}: {}."
+    events = Counted(is_event(dropped).sum(), "event")
+    facts = Counted(len(dropped), "record"), events, Rows.of(dropped.index)
     way_out = "To keep them, give them a short duration, as in zero_length=0.5."
     if zero_length == "raise":
-        raise DataError(f"{found} {way_out} zero_length='drop' leaves them out.")
-    warn(f"{found} They are left out, and listed in .dropped. {way_out}", DataWarning)
+        raise DataError(Finding(f"{found} {way_out} zero_length='drop' leaves them out.", *facts))
+    fate = "They are left out, and listed in .dropped."
+    warn(Finding(f"{found} {fate} {way_out}", *facts), DataWarning)
     return records[~empty], dropped
 
 
@@ -105,18 +106,23 @@ def check_histories(
         if overlap.any():
             pairs = zip(records.index[earlier[overlap]], records.index[later[overlap]], strict=True)
             raise DataError(
-                f"Records of one person overlap on {scale!r}: rows {listing(pairs, 3)}, of ids "
-                f"{listing(ids.iloc[later[overlap]].unique(), 3)}. Each record must begin at or "
-                "after the end of the one before, on every timescale. Correct the times or ids; "
-                "name a scale that restarts at each event in event_scales=."
+                Finding(
+                    "Records of one person overlap on {!r}: rows {}, of ids {}. Each record must "
+                    "begin at or after the end of the one before, on every timescale. Correct the "
+                    "times or ids; name a scale that restarts at each event in event_scales=.",
+                    scale,
+                    Listed(pairs, 3),
+                    Listed(ids.iloc[later[overlap]].unique(), 3),
+                )
             )
     ended, began = records["lex_to"].array[earlier], records["lex_from"].array[later]
     jumps = ended.codes != began.codes
     if check_states and jumps.any():
-        warn(
-            f"In {rows(records.index[later[jumps]])} a person starts in another state than the "
-            f"previous record ended in, such as {listing(began[jumps][:1])} after "
-            f"{listing(ended[jumps][:1])}. They are kept as they are. For recurrent events, say "
-            "so with entry_state=<label>; otherwise give a column of entry states that follow on.",
-            DataWarning,
+        message = Finding(
+            "In {} a person starts in another state than the previous record ended in, such as "
+            "{}. They are kept as they are. For recurrent events, say so with "
+            "entry_state=<label>; otherwise give a column of entry states that follow on.",
+            Rows.of(records.index[later[jumps]]),
+            Example(f"{listing(began[jumps][:1])} after {listing(ended[jumps][:1])}"),
         )
+        warn(message, DataWarning)
