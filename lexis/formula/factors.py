@@ -88,6 +88,8 @@ class Factor:
 
     def __call__(self, columns: Columns) -> Floats | Ints:
         """One row for each column of a numeric factor; the codes of a categorical one."""
+        if self.width and self._has_no_rows(columns):
+            return np.empty((self.width, 0))
         if self.width:
             values = np.asarray(self.learned.expression(columns), dtype=float)
             values = values.reshape(-1, self.width).T
@@ -102,6 +104,8 @@ class Factor:
 
     def codes(self, columns: Columns) -> Ints:
         """The position of each row's level, or -1 where the fit has no such level."""
+        if self._has_no_rows(columns):
+            return np.empty(0, dtype=np.intp)
         values = self.learned.expression(columns)
         if self.learned.band is not None:
             codes = self.band_codes.take(self.learned.band.index(values))
@@ -122,6 +126,10 @@ class Factor:
     @cached_property
     def _positions(self) -> dict[Any, int]:
         return {level: position for position, level in enumerate(self.found)}
+
+    def _has_no_rows(self, columns: Columns) -> bool:
+        """As at the events of a part that has none. Not every term's function copes with that."""
+        return not len(columns[self.columns[0]])
 
     def _refuse(self, bad: Bools, columns: Columns, problem: str, more: str = "") -> None:
         where = ", ".join(

@@ -43,7 +43,7 @@ class Teacher(Protocol):
         """An expression's values at the events, and the number of events at each."""
         ...
 
-    def all_rows(self, columns: Sequence[str]) -> Columns: ...
+    def on_all_rows(self, expression: Expression) -> Any: ...
 
 
 @dataclass
@@ -158,16 +158,13 @@ class _Learner(ast.NodeTransformer):
             learning = ast.Call(
                 self._keep(partial(_learn_transform, kind)), node.args, node.keywords
             )
-            node.func = self._keep(self._on_all_rows(self._expression(learning)))
+            node.func = self._keep(self._teacher.on_all_rows(self._expression(learning)))
             return node
         sample = self._teacher.sample
         result = expression(sample)
         if np.ndim(result) == 0 or len(result) != len(sample[expression.columns[0]]):
-            return self._keep(self._on_all_rows(expression))
+            return self._keep(self._teacher.on_all_rows(expression))
         return node
-
-    def _on_all_rows(self, expression: Expression) -> Any:
-        return expression(self._teacher.all_rows(expression.columns))
 
     def _basis(self, node: ast.Call, called: str) -> ast.Call:
         first, options = self._arguments(node, BASES[called])

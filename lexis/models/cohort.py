@@ -12,13 +12,14 @@ from lexis.errors import DataError, DataWarning, FormulaError, LexisError, count
 from lexis.followup.breaks import merge_breaks
 from lexis.followup.columns import as_list, require_columns
 from lexis.followup.parts import Held, InMemory, Parts
-from lexis.followup.records import is_event
+from lexis.followup.records import history_order
 from lexis.followup.transitions import Transition, choose_transitions
 from lexis.formula.expressions import Expression
 from lexis.formula.variables import Columns, take
+from lexis.models.across_parts import joined, select_in_parts, unlinked
 from lexis.models.facts import Facts, Origins, added, origins_of
 from lexis.models.records import Omission, Records, Request, select_counts, select_follow_up
-from lexis.numerics.arrays import Floats
+from lexis.numerics.arrays import Floats, Ints
 from lexis.numerics.times import time_tolerance
 
 _SAMPLE_ROWS = 61
@@ -32,6 +33,7 @@ class Cohort:
     the data had already. `as_given` holds if the user chose the pieces. A table has no
     `transitions`, and `knows_time` only if it was told which columns are timescales. `observed`
     counts the transitions in all the follow-up, also those that the model is not about.
+    `by_person` has the same records, if keeping clusters together in `held` may part a person's.
     """
 
     held: Held[Records]
@@ -50,6 +52,7 @@ class Cohort:
     scale_states: dict[str, tuple[Hashable, ...]]
     observed: pd.DataFrame | None
     labels: pd.Index | None = None
+    by_person: Held[Records] | None = None
 
     @property
     def is_table(self) -> bool:
@@ -61,7 +64,7 @@ class Cohort:
 
     @cached_property
     def persons(self) -> int:
-        return sum(self.held.map(_count_persons))
+        return sum((self.by_person or self.held).map(_count_persons))
 
     @cached_property
     def fingerprint(self) -> Floats:
@@ -70,13 +73,13 @@ class Cohort:
 
     @cached_property
     def sample(self) -> Columns:
-        return max(self.held.map(_sample), key=lambda found: found[0])[1]
+        return self.held.gather(_sample, partial(_one_sample, is_local=self.held.local))
 
     def thinned(self, step: int) -> "Cohort":
-        """Every so many records."""
+        """About one record in so many: the same ones, however they are ordered or parted."""
         if step == 1:
             return self
-        held = self.held.derive(partial(_thin, step=step))
+        held = self.held.derive(partial(_thin, step=step, salt=self.facts.records))
         return replace(self, held=held, facts=added(held.map(Facts.of)))
 
     def at_events(self, expression: Expression) -> tuple[Floats, Floats]:
@@ -86,10 +89,9 @@ class Cohort:
         values, counts = zip(*self.held.map(task), strict=True)
         return np.concatenate(values), np.concatenate(counts)
 
-    def all_rows(self, columns: Sequence[str]) -> Columns:
-        frames = self.held.map(partial(_unsplit_rows, columns=columns, table=self.is_table))
-        together = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
-        return {name: together[name].array for name in columns}
+    def on_all_rows(self, expression: Expression) -> Any:
+        task = partial(_unsplit_rows, columns=expression.columns, table=self.is_table)
+        return (self.by_person or self.held).gather(task, partial(_on_rows, expression))
 
 
 def follow_up_cohort(
@@ -106,10 +108,14 @@ def follow_up_cohort(
     transitions = choose_transitions(observed, from_state, to_state)
     cuts = {} if split is None or split is False else parts.resolve_breaks(split)
     stacked = "lex_to" in request.columns
-    grouped = parts if request.cluster is None else parts.grouped_by(request.cluster)
-    held = grouped.held.derive(
-        partial(select_follow_up, request=request, transitions=transitions, stacked=stacked)
-    )
+    if parts.held.local:
+        select = partial(
+            select_follow_up, request=request, transitions=transitions, stacked=stacked
+        )
+        held, by_person = parts.held.derive(select), None
+    else:
+        held, by_person = select_in_parts(parts, request, transitions, stacked)
+    dropped, dropped_events = parts.zero_length()
     used = [s for s in lx.timescales if s in request.columns or s == scale]
     origins = parts.map(partial(origins_of, scales=used))
     return Cohort(
@@ -125,9 +131,10 @@ def follow_up_cohort(
         origins={s: added([each[s] for each in origins]) for s in used},
         knows_time=True,
         named=_named(request),
-        zero_length=Omission(len(lx._dropped), float(is_event(lx._dropped).sum())),
+        zero_length=Omission(dropped, float(dropped_events)),
         scale_states=dict(lx._scale_states),
         observed=observed,
+        by_person=by_person,
     )
 
 
@@ -202,25 +209,43 @@ def _checked_facts(held: Held[Records], timescales: Sequence[str]) -> Facts:
 
 
 def _count_persons(records: Records) -> int:
-    return len(pd.unique(records.person))
+    return pd.Series(records.person, copy=False).nunique()
+
+
+def _person_hashes(records: Records) -> Any:
+    ids = np.asarray(records.person)
+    if ids.dtype.kind in "iu":
+        return pd.util.hash_array(ids.astype(np.int64))
+    return pd.util.hash_array(ids.astype(object, copy=False))
 
 
 def _fingerprint(records: Records) -> Floats:
-    codes, persons = pd.factorize(records.person)
-    marks = (pd.util.hash_array(np.asarray(persons, dtype=object)) % 1000003 + 1.0)[codes]
+    marks = _person_hashes(records) % 1000003 + 1.0
     events, time = records.weighted(records.events), records.duration * records.multiplier()
     return np.array([events.sum(), time.sum(), marks @ events, marks @ time])
 
 
+def _spread(size: int) -> Ints:
+    return np.unique(np.linspace(0, size - 1, min(size, _SAMPLE_ROWS)).astype(int))
+
+
 def _sample(records: Records) -> tuple[int, Columns]:
-    rows = np.unique(np.linspace(0, len(records) - 1, min(len(records), _SAMPLE_ROWS)).astype(int))
+    rows = _spread(len(records))
     return len(rows), records[rows].at_entry()
 
 
-def _thin(records: Records, step: int) -> Records:
-    # Irregular gaps, so that a pattern in the order of the rows does not fall in step with them.
-    rows = np.arange(0, len(records) - step + 1, step)
-    return records[rows + np.random.default_rng(0).integers(0, step, len(rows))]
+def _one_sample(samples: list[tuple[int, Columns]], is_local: bool) -> Columns:
+    sizes, columns = zip(*samples, strict=True)
+    sample = take(joined(columns), _spread(sum(sizes)))
+    return sample if is_local else unlinked(sample)
+
+
+def _thin(records: Records, step: int, salt: int) -> Records:
+    """The `salt` lets a thinned cohort be thinned again."""
+    marks = _person_hashes(records) + records.duration.view(np.uint64) + np.uint64(salt)
+    for entry in list(records.start.values())[:1]:
+        marks += entry.view(np.uint64)
+    return records[np.flatnonzero(pd.util.hash_array(marks) < 2**64 // step)]
 
 
 def _at_events(
@@ -244,11 +269,19 @@ def _at_events(
     return distinct, np.bincount(inverse, counts[begun][finite]).astype(float)
 
 
+def _on_rows(expression: Expression, frames: list[pd.DataFrame]) -> Any:
+    together = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
+    return expression({name: together[name].array for name in expression.columns})
+
+
 def _unsplit_rows(records: Records, columns: Sequence[str], table: bool) -> pd.DataFrame:
     """The columns once for each stretch of a person's follow-up over which the covariates hold.
 
     Timescales are given at both ends of the stretch.
     """
+    clocks = [times for times in records.start.values() if not np.isnan(times).any()]
+    if not table and len(records):
+        records = records[history_order(pd.Series(records.person), clocks[0])[0]]
     entry = pd.DataFrame({name: records.at_entry()[name] for name in columns})
     if table or not len(records):
         return entry

@@ -12,6 +12,7 @@ from lexis.followup.parts import as_parts
 from lexis.formula.expressions import unique
 from lexis.formula.factors import Factor
 from lexis.formula.parsing import Formula, parse_formula
+from lexis.models.across_parts import settled
 from lexis.models.cohort import Cohort, follow_up_cohort
 from lexis.models.cox_fit import CoxFit
 from lexis.models.cox_model import cox_model
@@ -90,7 +91,7 @@ def cox(
     cohort = follow_up_cohort(parts, request, from_state, to_state, split, scale)
     risk_times = RiskTimes.of(cohort, scale, _strata_factors(layers, cohort))
     at = (time_at or "start") if cohort.as_given else "exact"
-    return CoxRecipe(cohort, risk_times, at, ties, budget)(parsed)
+    return settled(CoxRecipe(cohort, risk_times, at, ties, budget)(parsed))
 
 
 @dataclass(frozen=True)

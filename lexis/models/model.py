@@ -14,7 +14,7 @@ from lexis.models.cohort import Cohort
 from lexis.models.records import Records
 from lexis.models.store import Layout, Store
 from lexis.numerics.arrays import Floats, Ints
-from lexis.numerics.blocks import Blocks, add_up
+from lexis.numerics.blocks import Blocks
 from lexis.numerics.conditioning import Conditioner, find_conditioner, sample_factor
 from lexis.numerics.poisson_likelihood import PoissonLikelihood, poisson_contributions
 from lexis.numerics.profile_likelihood import Baseline, ProfileLikelihood, profile_contributions
@@ -46,13 +46,14 @@ class Model:
         )
 
     def stores(self, conditioner: Conditioner, budget: float | None) -> Held[Store]:
-        """Each part's blocks. `budget` is for all the records, and is shared out among them."""
+        """Each part's blocks. `budget` is for each process, and is shared out among the records."""
+        budget = None if budget is None else self.cohort.held.budget(budget)
         share = None if budget is None else budget / max(self.cohort.facts.records, 1)
         return self.cohort.held.derive(partial(_store, self.layout, conditioner, share))
 
     def likelihood(self, stores: Held[Store]) -> PoissonLikelihood | ProfileLikelihood:
         def total(task: Callable[[Blocks], tuple[Any, ...]]) -> tuple[Any, ...]:
-            return add_up(stores.map(task))
+            return stores.total(task)
 
         if self.levels:
             return ProfileLikelihood(total, self.levels, self.efron)

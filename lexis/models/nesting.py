@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lexis.errors import LexisError
-from lexis.models.cohort import Cohort
+from lexis.models.across_parts import joined
 from lexis.models.hazard import Hazard
 from lexis.models.records import Records
 
@@ -26,7 +26,16 @@ def is_nested(small: Hazard, large: Hazard) -> bool:
         return False
     if len(small.estimates.names) != len(small.model.design.names):
         return set(small.model.formula.columns) <= set(large.variables)
-    ours, theirs = (_sample(hazard.model.cohort) for hazard in (large, small))
+    cohort = large.model.cohort
+    step = max(cohort.facts.records // _POINTS, 1)
+    task = partial(_points, step=step, table=cohort.is_table)
+    return cohort.held.gather_with(
+        small.model.cohort.held, task, partial(_reproduces, small, large)
+    )
+
+
+def _reproduces(small: Hazard, large: Hazard, *samples: list[Any]) -> bool:
+    ours, theirs = map(_together, samples)
     same_rows = _size(ours) == _size(theirs) and np.array_equal(ours[1], theirs[1])
     columns, size = (theirs[0] | ours[0]) if same_rows else ours[0], _size(ours)
     if not set(small.variables) <= set(columns):
@@ -43,12 +52,13 @@ def is_nested(small: Hazard, large: Hazard) -> bool:
     )
 
 
-def _sample(cohort: Cohort) -> tuple[dict[str, Any], Any]:
-    return max(cohort.held.map(partial(_points, table=cohort.is_table)), key=_size)
+def _together(parts: list[Any]) -> tuple[dict[str, Any], Any]:
+    columns, durations = zip(*parts, strict=True)
+    return joined(columns), np.concatenate(durations)
 
 
-def _points(records: Records, table: bool) -> tuple[dict[str, Any], Any]:
-    some = records[:: max(len(records) // _POINTS, 1)]
+def _points(records: Records, step: int, table: bool) -> tuple[dict[str, Any], Any]:
+    some = records[::step]
     elapsed = some.duration * np.linspace(0.05, 0.95, len(some)) * (not table)
     return some.covariates | {s: time + elapsed for s, time in some.start.items()}, some.duration
 

@@ -12,6 +12,7 @@ from lexis.followup.columns import as_frame
 from lexis.followup.parts import as_parts, is_follow_up
 from lexis.formula.design import combined_shape
 from lexis.formula.parsing import Formula, parse_formula
+from lexis.models.across_parts import settled
 from lexis.models.cohort import Cohort, follow_up_cohort, table_cohort
 from lexis.models.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
 from lexis.models.glm import maximum_from_glm
@@ -112,7 +113,7 @@ def poisson(
         _refuse("follow-up", person_time=_unless(person_time, "person_time"))
         cohort = follow_up_cohort(parts, request, from_state, to_state, split, None)
     at = (time_at or "start") if cohort.as_given else "exact"
-    return PoissonRecipe(cohort, at, split is not False, engine, budget)(parsed)
+    return settled(PoissonRecipe(cohort, at, split is not False, engine, budget)(parsed))
 
 
 @dataclass(frozen=True)
