@@ -1,0 +1,247 @@
+"""The distributed `Lexis` object."""
+
+import os
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property, partial
+from operator import attrgetter
+from typing import Any, Self
+
+import cloudpickle
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask.delayed import delayed
+
+from lexis.distributed import cutting, operations
+from lexis.distributed.building import build
+from lexis.distributed.outcomes import Outcome
+from lexis.distributed.partitions import frozen
+from lexis.distributed.parts import SpreadParts
+from lexis.errors import LexisError, caller_frame, listing
+from lexis.followup import core
+from lexis.numerics.arrays import Floats
+
+
+class Lexis:
+    """Follow-up in the partitions of a Dask frame, for `poisson`, `cox`, `tabulate` and `smr`.
+
+    The arguments are those of `lexis.Lexis`, with a Dask series wherever that takes an array. The
+    records are made and checked at once, and stay on the workers of the current Dask client, or in
+    this process if there is none. With `id`, each person's rows are first brought together.
+
+    `split`, `cut`, `query` and `assign` are lazy: nothing is read until a result is asked for, and
+    their records are made a partition at a time and not kept.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd, lexis
+    >>> table = dd.from_pandas(lexis.datasets.load("lung"), npartitions=4)
+    >>> lung = lexis.distributed.Lexis(table, exit={"tfe": "time"}, exit_state="status",
+    ...                                states={1: "Alive", 2: "Dead"})
+    >>> lexis.cox(lung, "age + C(sex)").rate_ratios()["estimate"].round(4).tolist()
+    [0.599, 1.0172]
+    """
+
+    _plan: Callable[[], SpreadParts]
+    # No rows, but the right columns and timescales, so that most mistakes show without waiting.
+    _outline: core.Lexis
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        entry: Mapping[str, Any] | None = None,
+        exit: Mapping[str, Any] | None = None,
+        duration: Any = None,
+        exit_state: Any,
+        entry_state: Any = None,
+        states: Mapping[Any, Hashable] | None = None,
+        id: Any = None,
+        zero_length: str | float = "drop",
+        event_scales: Sequence[str] = (),
+    ) -> None:
+        times = {"entry": entry, "exit": exit, "duration": duration, "event_scales": event_scales}
+        ends = {"exit_state": exit_state, "entry_state": entry_state, "states": states}
+        arguments = times | ends | {"id": id, "zero_length": zero_length}
+        self._parts = build(data, arguments, from_dates=False)
+        self._outline = self._parts.template
+
+    @classmethod
+    def from_dates(
+        cls,
+        data: Any,
+        *,
+        entry: Any,
+        exit: Any,
+        birth: Any = None,
+        origins: Mapping[str, Any] | None = None,
+        exit_state: Any,
+        entry_state: Any = None,
+        states: Mapping[Any, Hashable] | None = None,
+        id: Any = None,
+        zero_length: str | float = "drop",
+        dayfirst: bool | None = None,
+    ) -> Self:
+        """As `lexis.Lexis.from_dates`. The order of day and month is decided once for all rows."""
+        dates = {"entry": entry, "exit": exit, "birth": birth, "origins": origins}
+        ends = {"exit_state": exit_state, "entry_state": entry_state, "states": states}
+        arguments = dates | ends | {"id": id, "zero_length": zero_length, "dayfirst": dayfirst}
+        return cls._of(build(data, arguments, from_dates=True))
+
+    @property
+    def data(self) -> dd.DataFrame:
+        """The records as a Dask frame, indexed by the position of the row that each came from."""
+        return self._as_dask_frame("_frame")
+
+    @property
+    def dropped(self) -> dd.DataFrame:
+        """The records of zero length that were left out, as a Dask frame."""
+        return self._as_dask_frame("_dropped")
+
+    @property
+    def timescales(self) -> list[str]:
+        return self._outline.timescales
+
+    @property
+    def states(self) -> list[Hashable]:
+        return self._parts.template.states
+
+    @property
+    def breaks(self) -> dict[str, Floats]:
+        """For each scale that has been split, where."""
+        return self._parts.template.breaks
+
+    def split(self, /, **breaks: Any) -> Self:
+        """As `lexis.Lexis.split`. A width or "events" gives the breaks of the whole follow-up."""
+        return self._then(self._outline.split(**breaks), operations.split, breaks)
+
+    def cut(
+        self,
+        events: Any,
+        timescale: str | None = None,
+        new_scales: Mapping[Any, str] | None = None,
+        split_states: bool = False,
+        *,
+        history: bool = False,
+        ties: float | None = None,
+    ) -> Self:
+        """As `lexis.Lexis.cut`, with columns or one time for all, or with a table in memory."""
+        options = {"timescale": timescale, "new_scales": new_scales, "ties": ties}
+        options |= {"split_states": split_states, "history": history}
+        return self._then(
+            cutting.outline(self._outline, events, options), cutting.cut, events, options
+        )
+
+    def query(self, expression: str) -> Self:
+        """As `lexis.Lexis.query`. It must not compare persons, as `x > x.mean()` does."""
+        caller = caller_frame()[0]
+        scope = {**caller.f_globals, **caller.f_locals}
+        names = {n: scope[n] for n in re.findall(r"@\s*(\w+)", str(expression)) if n in scope}
+        try:
+            operations.query_with(self._outline, expression, names)
+        except LexisError as error:
+            # Any other complaint may be about a column whose type is not yet known.
+            if isinstance(error.__context__, NameError | SyntaxError):
+                raise
+        return self._then(self._outline, operations.query, expression, names)
+
+    def assign(self, /, **columns: Any) -> Self:
+        """Add or replace covariates: constants, or functions of a pandas frame of records.
+
+        A function sees whole persons, but only some of them, so it must not compare persons.
+        """
+        for name, value in columns.items():
+            if pd.api.types.is_list_like(value) or dask.is_dask_collection(value):
+                raise LexisError(
+                    f"{name} is a {type(value).__name__}, which cannot be matched to distributed "
+                    f"records. Give a function, as in assign({name}=lambda d: d['x'] * 2)."
+                )
+        outline = self._outline.assign(**dict.fromkeys(columns, np.nan))
+        return self._then(outline, operations.assign, columns)
+
+    def transitions(self) -> pd.DataFrame:
+        """Counts of records by state at entry (rows) and at exit (columns)."""
+        return self._parts.transitions()
+
+    def summary(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """`records`, `events`, `person_time` and `persons` for each group and state of origin."""
+        self._outline.summary(by)
+        return self._parts.held.gather(partial(core.Lexis.summary, by=by), _add_summaries)
+
+    def persist(self) -> Self:
+        """The same follow-up with its records kept on the workers, for use in many analyses."""
+        parts = self._parts
+        held = parts.held.kept()
+        held.nodes()
+        return self._of(parts.changed(held, parts.template))
+
+    def compute(self) -> core.Lexis:
+        """All the records, brought into this process as an ordinary `lexis.Lexis`."""
+        frames, dropped = zip(*self._parts.map(attrgetter("_frame", "_dropped")), strict=True)
+        frame = _concat(frames).sort_index(kind="stable").reset_index(drop=True)
+        return self._parts.template._replace(frame=frame, dropped=_concat(dropped))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a Parquet file for each partition to a new or empty folder that workers can reach.
+
+        `lexis.distributed.load` reads the folder back, and `dask.dataframe.read_parquet` its table.
+        """
+        from lexis.distributed import storage
+
+        storage.save(self._parts, path)
+
+    def __len__(self) -> int:
+        return int(self.transitions().to_numpy().sum())
+
+    def __repr__(self) -> str:
+        scales, columns = listing(self.timescales, 10), listing(self._outline._frame.columns, 20)
+        return f"Distributed Lexis on {scales}; see summary()\nColumns: {columns}"
+
+    def __reduce__(self) -> Any:
+        raise LexisError("Distributed follow-up cannot be pickled. Write it to files with save().")
+
+    def _as_parts(self) -> SpreadParts:
+        return self._parts
+
+    @cached_property
+    def _parts(self) -> SpreadParts:
+        return self._plan()
+
+    @classmethod
+    def _of(cls, parts: SpreadParts) -> Self:
+        made = cls.__new__(cls)
+        made._parts, made._outline = parts, parts.template
+        return made
+
+    def _then(
+        self, outline: core.Lexis, operation: Callable[..., SpreadParts], *arguments: Any
+    ) -> Self:
+        # Frozen, since the user's variables may have changed by the time that they are used.
+        made, given = self.__new__(type(self)), frozen(arguments)
+        made._plan = lambda: operation(self._parts, *cloudpickle.loads(given))
+        made._outline = outline
+        return made
+
+    def _as_dask_frame(self, name: str) -> dd.DataFrame:
+        parts = self._parts
+        frames = [delayed(Outcome.result)(n) for n in parts.held.then(attrgetter(name)).nodes()]
+        with dask.config.set({"dataframe.convert-string": False}):
+            return dd.from_delayed(frames, meta=getattr(parts.template, name), verify_meta=False)
+
+
+def load(path: str | os.PathLike[str]) -> Lexis:
+    """Read the folder that `Lexis.save` wrote. No code in its files is ever run."""
+    from lexis.distributed import storage
+
+    return Lexis._of(storage.load(path))
+
+
+def _concat(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([frame for frame in frames if len(frame)] or frames[:1])
+
+
+def _add_summaries(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    together = _concat(tables)
+    return together.groupby(level=together.index.names, observed=True, dropna=False).sum()

@@ -1,0 +1,142 @@
+"""Cutting at intermediate events, with the states that the whole follow-up would get."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.base import is_dask_collection
+
+from lexis.distributed.dates import DateReader, settle_dates
+from lexis.distributed.parts import (
+    SpreadParts,
+    emptied,
+    records_of,
+    with_sources_as_column,
+    with_sources_as_index,
+)
+from lexis.errors import LexisError, collected_warnings
+from lexis.followup import cutting
+from lexis.followup.columns import as_frame
+from lexis.followup.core import Lexis
+from lexis.followup.cut_states import Rank, Whole
+from lexis.followup.moments import check_strangers, find_persons
+from lexis.followup.states import refuse_lookalikes
+from lexis.numerics.arrays import Bools, Ints
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """`options` are the arguments of `Lexis.cut` after the events."""
+
+    events: Any
+    options: dict[str, Any]
+    whole: Whole
+    dates: DateReader
+
+    def __call__(self, lx: Lexis) -> tuple[Lexis, dict[Hashable, Rank]]:
+        events = self.events
+        if stamps := self.dates(lx._frame):
+            events = {label: stamps.get(_argument(label), at) for label, at in events.items()}
+        lx = with_sources_as_column(lx)
+        changes, ranks = cutting.cut(lx, events, whole=self.whole, **self.options)
+        return with_sources_as_index(lx._replace(**changes)), ranks
+
+    def outline(self, lx: Lexis) -> tuple[Lexis, dict[Hashable, Rank]]:
+        result, ranks = self(lx)
+        return emptied(result), ranks
+
+    def settled(self, lx: Lexis, template: Lexis) -> Lexis:
+        # The pass that settled the states has given the warnings.
+        with collected_warnings():
+            return _with_states(self(lx)[0], template.states, template._scale_states)
+
+
+def outline(lx: Lexis, events: Any, options: dict[str, Any]) -> Lexis:
+    """The columns and timescales that the cut will give to follow-up, tried on no records."""
+    sources = events.values() if isinstance(events, Mapping) else []
+    if is_dask_collection(events) or any(
+        pd.api.types.is_list_like(source) or is_dask_collection(source) for source in sources
+    ):
+        raise LexisError(
+            "On distributed follow-up, cut takes names of columns, one time for all, or a table "
+            "in memory. Make the times a column with assign(), or .compute() the table."
+        )
+    unknown = Whole(np.ones(len(lx.states), dtype=bool), 0)
+    with collected_warnings():
+        return lx._replace(**cutting.cut(lx, events, whole=unknown, **options)[0])
+
+
+def cut(parts: SpreadParts, events: Any, options: dict[str, Any]) -> SpreadParts:
+    scale = parts.template._choose_timescale(options["timescale"])
+    dates = DateReader({}, {}, None)
+    if not isinstance(events, Mapping):
+        _check_ids(parts, as_frame(events, "events"))
+    elif scale == "per":
+        dates = _settle_dates(parts, events)
+    occupied = np.isin(np.arange(len(parts.template.states)), _origins(parts))
+    lowest = min(parts.map(partial(_lowest_entry_state, scale=scale))) if options["history"] else 0
+    task = _Cut(events, options, Whole(occupied, lowest), dates)
+    template = _common_template(parts.map(task.outline))
+    return parts.changed(parts.held.then(partial(task.settled, template=template)), template)
+
+
+def _argument(label: Hashable) -> str:
+    return f"The time of {label!r}"
+
+
+def _settle_dates(parts: SpreadParts, events: Mapping[Any, Any]) -> DateReader:
+    records = parts.template._frame
+    columns = {
+        _argument(label): source
+        for label, source in events.items()
+        if source in records.columns and records[source].dtype.kind not in "iufb"
+    }
+    frames = parts.held.then(records_of)
+    return settle_dates(frames, columns, None) if columns else DateReader({}, {}, None)
+
+
+def _origins(parts: SpreadParts) -> Ints:
+    counts = parts.transitions()
+    return counts.columns.get_indexer(counts.index)
+
+
+def _lowest_entry_state(lx: Lexis, scale: str) -> int:
+    timeline = lx._timeline(scale)
+    return int(timeline.origin[timeline.first].min(initial=len(lx.states)))
+
+
+def _check_ids(parts: SpreadParts, table: pd.DataFrame) -> None:
+    """Each partition passes over the rows of others' persons; those of nobody are told here."""
+    (matches,) = parts.held.total(partial(_matches, table=table[["lex_id"]]))
+    examples = [] if matches.any() else [id for ids in parts.map(_first_ids) for id in ids]
+    check_strangers(table, matches == 0, examples, "event")
+
+
+def _matches(lx: Lexis, table: pd.DataFrame) -> tuple[Bools]:
+    known = pd.Index(np.asarray(lx._frame["lex_id"].unique()))
+    return (find_persons(table, known) >= 0,)
+
+
+def _first_ids(lx: Lexis) -> list[Any]:
+    return list(lx._frame["lex_id"].unique()[:6])
+
+
+def _common_template(found: list[tuple[Lexis, dict[Hashable, Rank]]]) -> Lexis:
+    ranks: dict[Hashable, Rank] = {}
+    for _, each in found:
+        ranks |= {label: min(rank, ranks.get(label, rank)) for label, rank in each.items()}
+    states = sorted(ranks, key=ranks.__getitem__)
+    refuse_lookalikes(states)
+    scale_states = {
+        scale: tuple(dict.fromkeys(s for lx, _ in found for s in lx._scale_states[scale]))
+        for scale in found[0][0]._scale_states
+    }
+    return _with_states(found[0][0], states, scale_states)
+
+
+def _with_states(lx: Lexis, states: list[Hashable], scale_states: Any) -> Lexis:
+    ends = {name: lx._frame[name].array.set_categories(states) for name in ("lex_from", "lex_to")}
+    return lx._replace(frame=lx._frame.assign(**ends), scale_states=scale_states)

@@ -1,0 +1,152 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lexis
+from lexis.errors import DataError, LexisError
+from tests.distributed.examples import (
+    TIMES,
+    assert_same_fit,
+    assert_same_table,
+    awkward_table,
+    both,
+    two_records_each,
+    with_warnings,
+)
+
+# Empty partitions, one of a single row, and several without events or some level.
+AWKWARD = (0, 1, 1, 30, 200)
+PROFILE = {"x": 0.5, "sex": 1, "group": "c", "age": 55, "tfe": 0}
+
+FITS = {
+    "splines": lambda lx: lexis.poisson(lx, "ns(age, df=3) + ns(tfe, df=2) + x + group"),
+    "running sums": lambda lx: lexis.poisson(lx, "ns(age, df=3) + C(sex)", split={"age": 1}),
+    "time as a factor": lambda lx: lexis.poisson(lx, "C(tfe) + x", split={"tfe": "events"}),
+    "robust": lambda lx: lexis.poisson(
+        lx.split(age=5), "age + center(x) + group", weights="w", offset="shift", cluster="family"
+    ),
+    "cox": lambda lx: lexis.cox(lx, "x + group", timescale="age"),
+    "efron": lambda lx: lexis.cox(
+        lx, "x + age", timescale="tfe", ties="efron", strata="group", cluster="family"
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return both(awkward_table(), *AWKWARD)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_fits_on_a_cluster_equal_those_in_memory(pair, cluster, name):
+    memory, spread = map(FITS[name], pair)
+    assert_same_fit(spread, memory)
+    curves = [with_warnings(lambda f=f: f.survival(PROFILE, [1, 3]))[0] for f in (spread, memory)]
+    assert_same_table(*curves)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["robust", "efron"])
+def test_any_partitioning_of_persons_and_clusters(name, seed):
+    edges = np.sort(np.random.default_rng(seed).integers(0, 240, 2 + seed))
+    memory, spread = map(FITS[name], both(two_records_each(seed), *edges, **TIMES, id="person"))
+    assert_same_fit(spread, memory)
+    assert "120 persons" in repr(spread)
+
+
+def test_large_data_start_from_the_same_sample_and_get_the_same_grid():
+    pair = both(awkward_table(size=40_000, ties=False), 500, 17_000)
+    memory, spread = (lexis.poisson(lx, "ns(age, df=3) + x") for lx in pair)
+    assert_same_fit(spread, memory)
+    assert spread._cohort.thinned(16).facts.events == memory._cohort.thinned(16).facts.events
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(group.map({'a': 0.0, 'b': 1.0, 'c': 1.0}))",
+        "I(group == 'c') + I(x - np.mean(x))",
+        "smokes",
+        "C(rank)",
+        "bs(x, df=3) + standardize(age0)",
+    ],
+)
+def test_terms_learn_from_the_whole_data(formula):
+    table = awkward_table()
+    table["smokes"] = (table.x > 0).astype(object).mask(table.index < 30)
+    table["rank"] = pd.Categorical(table.group, ["c", "unused", "a", "b"])
+    (memory, expected), (spread, messages) = (
+        with_warnings(lambda lx=lx: lexis.poisson(lx, formula)) for lx in both(table, 30, 200)
+    )
+    assert_same_fit(spread, memory)
+    assert messages == expected
+    assert_same_table(spread.rate(table.iloc[[50]]), memory.rate(table.iloc[[50]]))
+
+
+def test_several_transitions_and_comparisons(pair):
+    def compare(lx):
+        lx = lx.cut({"Old": 60}, "age")
+        options = {"from_state": [0, "Old"], "to_state": 1}
+        fits = [lexis.poisson(lx, f, **options) for f in ("x", "x + lex_from", "sex + group + w")]
+        with pytest.raises(LexisError, match="nested"):
+            lexis.compare(fits[0], fits[2])
+        return lexis.compare(*fits[:2])
+
+    assert_same_table(*map(compare, pair))
+
+
+def test_a_distributed_fit_is_compared_with_one_in_memory(pair):
+    small, large = ([lexis.poisson(lx, formula) for lx in pair] for formula in ("x", "x + sex"))
+    expected = lexis.compare(small[0], large[0])
+    assert_same_table(lexis.compare(small[0], large[1]), expected)
+    assert_same_table(lexis.compare(small[1], large[0]), expected)
+
+
+def test_tables_and_smrs(pair, cluster):
+    reference = pd.DataFrame(
+        [(age, sex, 0.002 * age + 0.05 * sex) for age in range(0, 120, 10) for sex in (0, 1)],
+        columns=["age", "sex", "rate"],
+    )
+    assert_same_table(*(lexis.tabulate(lx, ["group", "sex"], {"age": 5, "tfe": 2}) for lx in pair))
+    assert_same_table(*(lexis.smr(lx, reference, ["age", "sex"], by="group") for lx in pair))
+
+
+def test_errors_of_a_fit_give_positions_in_the_whole_table(cluster):
+    table = awkward_table().assign(dose=1.0 + np.arange(300))
+    table.loc[[120, 250], "w"], table.loc[270, "dose"] = -1, 0
+    spread = both(table, 100, 200)[1]
+    with pytest.raises(DataError, match=r"is negative in 2 rows \(120, 250\)"):
+        lexis.poisson(spread, "x", weights="w")
+    with pytest.raises(DataError, match=r"not a finite number .* 1 row \(270\)"):
+        lexis.poisson(spread, "log(dose)")
+
+
+def test_an_array_is_refused_even_if_it_fits_each_partition():
+    with pytest.raises(LexisError, match="weights is a ndarray"):
+        lexis.poisson(both(awkward_table(), 150)[1], "x", weights=np.ones(150))
+
+
+def test_what_needs_every_record_here_is_refused(pair):
+    fit = lexis.poisson(pair[1], "x")
+    for work in (
+        fit.residuals,
+        fit.to_statsmodels,
+        lambda: fit.adjusted_survival({"x": 0}, [1]),
+        lambda: lexis.poisson(pair[1], "x", engine="statsmodels"),
+    ):
+        with pytest.raises(LexisError, match=r"\.compute\(\)"):
+            work()
+
+
+@pytest.mark.parametrize("name", ["running sums", "cox"])
+def test_a_pickled_fit_prints_and_predicts_without_its_records(pair, name):
+    fit = FITS[name](pair[1])
+    stored = pickle.dumps(fit)
+    copy = pickle.loads(stored)
+    assert repr(copy) == repr(fit)
+    assert_same_table(*(with_warnings(lambda f=f: f.survival(PROFILE))[0] for f in (copy, fit)))
+    assert sum(value.tobytes() in stored for value in pair[0].data.x.to_numpy()) <= 61
+    with pytest.raises(LexisError, match="stayed on the workers"):
+        copy._refit(fit._model.formula)
