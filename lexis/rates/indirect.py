@@ -22,7 +22,8 @@ from lexis.rates.sums import TIME, band_labels, cell_sums
 
 _RESULTS = ("observed", "expected", "estimate", "lower", "upper")
 _GAP = "lex_gap "
-_IMPLAUSIBLE = 100  # expected events for each observed one
+# Ratios beyond these come from a wrong unit far more often than from nature.
+_PLAUSIBLE = 1 / 30, 100
 
 
 def smr(
@@ -100,13 +101,7 @@ def smr(
         "There are events, but every reference rate is 0,",
         "Use wider groups or bands, or a reference table with more events.",
     )
-    if expected.sum() > _IMPLAUSIBLE * (observed.sum() + 3):
-        warn(
-            f"The reference rates lead one to expect {expected.sum():,.0f} events, against "
-            f"{count(observed.sum(), 'event')} observed. If they are per 1,000 or 100,000, say so "
-            "with reference_per=; they must also be in the unit of the timescales.",
-            DataWarning,
-        )
+    _warn_if_implausible(observed.sum(), expected.sum())
     lower, upper = poisson_limits(observed, expected, level)
     with np.errstate(invalid="ignore"):
         ratio = observed / expected
@@ -118,6 +113,18 @@ def smr(
         upper=upper,
     )
     return layout.mark(table)
+
+
+def _warn_if_implausible(observed: float, expected: float) -> None:
+    # Adding 3 keeps the chance of small counts from raising an alarm.
+    if observed + 3 < _PLAUSIBLE[0] * expected or observed > _PLAUSIBLE[1] * (expected + 3):
+        warn(
+            f"The reference rates lead one to expect {expected:,.1f} events, against "
+            f"{count(observed, 'event')} observed. If they are per 1,000 or 100,000, say so with "
+            "reference_per=; rates per day on timescales in years need reference_per=1 / 365.25. "
+            "Check too that the durations are in the unit of the timescales.",
+            DataWarning,
+        )
 
 
 def _sum_part(
@@ -175,7 +182,9 @@ def add_reference_rates(
     split = lx.split(**rates.breaks) if rates.breaks else lx
     records = split._frame
     found, gaps = rates.look_up(records)
-    rates.report(gaps, records["lex_dur"].to_numpy(), is_event(records))
+    time, events, covered = records["lex_dur"].to_numpy(), is_event(records), gaps == ""
+    rates.report(gaps, time, events)
+    _warn_if_implausible(events[covered].sum(), found[covered] @ time[covered])
     with np.errstate(divide="ignore"):
         records = records.assign(reference_rate=found, log_reference_rate=np.log(found))
-    return split._replace(frame=records[gaps == ""].reset_index(drop=True))
+    return split._replace(frame=records[covered].reset_index(drop=True))

@@ -31,6 +31,7 @@ from lexis.rates.limits import check_per
 from lexis.rates.strata import find_strata
 
 USUAL_COLUMNS = {"age": "age", "per": "year", "sex": "sex"}
+_TIME_NAMES = {"age", "agegroup", "age_group", "per", "period", "year"}
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,14 @@ def read_reference(
 
     scales = [name for name in on if name in lx._timescales]
     covariates = [name for name in on if name not in scales]
+    for name in covariates:
+        if {str(name).casefold(), str(on[name]).casefold()} & _TIME_NAMES:
+            raise LexisError(
+                f"on: {name!r} is not one of the timescales ({listing(lx._timescales)}), so each "
+                f"person would keep the rate of one {on[name]!r} throughout follow-up. Make it a "
+                "timescale. If it is meant to stay fixed, say so in the names of both columns, "
+                "as in 'age_at_entry'."
+            )
     ours = theirs.set_axis(list(on), axis=1)
     strata = ours[covariates].drop_duplicates() if covariates else pd.DataFrame(index=[0])
     positions, breaks = [find_strata(strata, ours)], {}

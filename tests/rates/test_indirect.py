@@ -56,9 +56,22 @@ def test_rates_per_100000():
     assert_allclose(table.expected, 0.015)
 
 
-def test_rates_in_the_wrong_unit_are_pointed_out(mgus, us):
+@pytest.mark.parametrize("call", [smr, add_reference_rates])
+@pytest.mark.parametrize("unit", [1000, 100, 1 / 365.25])
+def test_rates_in_the_wrong_unit_are_pointed_out(mgus, us, call, unit):
+    scaled = us.assign(rate=us.rate * unit)
     with pytest.warns(DataWarning, match="against 963 events observed.*reference_per="):
-        smr(mgus, us.assign(rate=us.rate * 1000))
+        call(mgus, scaled)
+    call(mgus, scaled, reference_per=unit)
+
+
+def test_an_age_that_does_not_advance_is_refused():
+    table = pd.DataFrame({"age": [40], "time": [10], "dead": [1]})
+    lx = lexis.Lexis(table, exit={"tfe": "time"}, exit_state="dead")
+    with pytest.raises(LexisError, match="'age' is not one of the timescales .*age_at_entry"):
+        smr(lx, RATES, on="age")
+    fixed = RATES.rename(columns={"age": "age_at_entry"})
+    assert_allclose(smr(lx.assign(age_at_entry=40), fixed, on="age_at_entry").expected, 1)
 
 
 def test_outside_the_table():
@@ -91,8 +104,8 @@ def test_unknown_and_missing_codes(outside):
 @pytest.mark.parametrize("theirs", ["int64", "category", "Float64"])
 def test_strata_match_by_value(ours, theirs):
     lx = aged([40, 40], [41, 42], sex=pd.Series([2, 1], dtype=ours), town=["a", "b"])
-    table = pd.DataFrame({"sex": [1, 2, 1], "town": ["a", "a", "b"], "rate": [1, 10, 100]})
-    assert smr(lx, table.astype({"sex": theirs}), on=["sex", "town"]).expected[0] == 210
+    table = pd.DataFrame({"sex": [1, 2, 1], "town": ["a", "a", "b"], "rate": [1, 4, 16]})
+    assert smr(lx, table.astype({"sex": theirs}), on=["sex", "town"]).expected[0] == 4 + 2 * 16
 
 
 @pytest.mark.parametrize(
