@@ -7,15 +7,8 @@ import numpy as np
 import pandas as pd
 
 from lexis.actuarial.anniversaries import years_since
-from lexis.actuarial.experience import (
-    COLUMNS,
-    assemble,
-    check_period,
-    read_period,
-    refuse_unexposed,
-    whole_ages,
-    year_start,
-)
+from lexis.actuarial.experience import COLUMNS, assemble, refuse_unexposed, whole_ages, year_start
+from lexis.actuarial.periods import check_period, read_period, warn_if_inclusive
 from lexis.errors import DataError, LexisError
 from lexis.followup.columns import as_frame, numbers, refuse_rows, require_columns
 from lexis.followup.dates import read_days
@@ -142,6 +135,8 @@ def _read_times(
         return numbers(frame, date, "date"), None if ends is None else ends.to_numpy(dtype=float)
     name = f"date (column {date!r})"
     days = read_days({name: frame[date]} | ({} if ends is None else {"period": ends}), dayfirst)
+    if ends is not None and days["period"][1] < days[name].max(initial=-np.inf):
+        warn_if_inclusive(days["period"], "end")
     origin = np.array([min(days[name], default=0.0)])
     years = {key: years_since(origin, values) for key, values in days.items()}
     return years[name], years.get("period")

@@ -100,6 +100,9 @@ def from_counts(
     lived = given["central"] if "central" in given else given["initial"] - died / 2
     began = given.get("initial", lived + died / 2)
     refuse_unexposed(died, np.minimum(lived, began), cells)
+    # The margin forgives exposures that were rounded to whole years.
+    problem = "The initial exposure is less than the central"
+    refuse_cells(began < lived - 1, cells, problem, "Check that the two are not swapped.")
     return assemble(cells, died, lived, began, birthday).sort_values(list(cells), ignore_index=True)
 
 
@@ -131,16 +134,3 @@ def refuse_unexposed(deaths: Floats, exposure: Floats, cells: pd.DataFrame) -> N
         "There are deaths without exposure",
         "Check that deaths and exposure cover the same lives, period and ages.",
     )
-
-
-def read_period(period: Any) -> pd.Series:
-    if not pd.api.types.is_list_like(period) or len(period) != 2 or pd.isna(list(period)).any():
-        raise LexisError(
-            f"period is {period!r}; give its start and end, as in ('2009-12-31', '2012-12-31')."
-        )
-    return pd.Series(list(period), index=["start", "end"])
-
-
-def check_period(start: float, end: float) -> None:
-    if not start < end:
-        raise LexisError("period must end after it starts; give (start, end).")

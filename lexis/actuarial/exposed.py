@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lexis.actuarial.anniversaries import SAME_INSTANT, years_since
-from lexis.actuarial.experience import COLUMNS, assemble, check_period, read_period, year_start
-from lexis.errors import DataError, DataWarning, count, rows, warn
-from lexis.followup.calendar_scales import scales_from_dates
+from lexis.actuarial.experience import COLUMNS, assemble, year_start
+from lexis.actuarial.periods import check_period, read_period, warn_if_inclusive
+from lexis.errors import DataError, DataWarning, LexisError, count, rows, warn
+from lexis.followup.calendar_scales import date_column, scales_from_dates
 from lexis.followup.columns import as_frame, describe, numbers, refuse_rows
-from lexis.followup.dates import DAYS_PER_YEAR, EPOCH_YEAR, read_days
+from lexis.followup.dates import DAYS_PER_YEAR, EPOCH_YEAR, decimal_years, read_days
 from lexis.followup.records import history_order, read_ids
 from lexis.numerics.arrays import Bools, Floats
 from lexis.rates.cells import add_cells, read_keys
@@ -83,8 +84,7 @@ def exposure(
         _refuse_overlaps(read_ids(frame, id), begin, end, flags == 1)
     opens, closes = -np.inf, np.inf
     if period is not None:
-        opens, closes = read_days({"period": read_period(period)}, dayfirst)["period"]
-        check_period(opens, closes)
+        opens, closes = _period_in_days(frame, period, exit, dayfirst)
     within = (end > opens + SAME_INSTANT) & (end <= closes + SAME_INSTANT)
     dead = (flags == 1) & within
     if (instant := within & (end - begin <= SAME_INSTANT)).any():
@@ -101,7 +101,11 @@ def exposure(
             "No life is exposed to risk. Check the dates of entry and exit, and period."
         )
 
-    first, last = (years_since(born[seen], days[seen], shift) for days in (begin, end))
+    if _in_years(frame, birth, "birth"):
+        # A decimal year names no birthday, and the calendar would push a death at 60.0 past 60.
+        first, last = ((days - born)[seen] / DAYS_PER_YEAR - shift / 12 for days in (begin, end))
+    else:
+        first, last = (years_since(born[seen], days[seen], shift) for days in (begin, end))
     breaks = {"age": np.arange(np.ceil(last.max()) + 1)}
 
     def sum_until(until: Floats) -> pd.DataFrame:
@@ -114,6 +118,24 @@ def exposure(
     cells = central[[*by, "age"]].astype({"age": np.int64})
     deaths = central["deaths"].astype(np.int64)
     return assemble(cells, deaths, central[TIME], initial[TIME], birthday)
+
+
+def _in_years(frame: pd.DataFrame, source: Any, argument: str) -> bool:
+    return decimal_years(date_column(frame, source, argument)) is not None
+
+
+def _period_in_days(frame: pd.DataFrame, period: Any, exit: Any, dayfirst: bool | None) -> Floats:
+    ends = read_period(period)
+    days = read_days({"period": ends}, dayfirst, frame)["period"]
+    check_period(*days)
+    if decimal_years(ends) is None:
+        warn_if_inclusive(days, "start")
+    elif not _in_years(frame, exit, "exit"):
+        raise LexisError(
+            f"period is {period!r}, but the exits are dates. Give it as dates too: the calendar "
+            "years 2010 to 2012 are ('2009-12-31', '2012-12-31')."
+        )
+    return days
 
 
 def _refuse_overlaps(ids: pd.Series, begin: Floats, end: Floats, dead: Bools) -> None:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError, check_choice
+from lexis.errors import DataError, DataWarning, check_choice, warn
 from lexis.followup.columns import numbers
 from lexis.numerics.arrays import Floats
 from lexis.rates.cells import amounts, refuse_cells, refuse_repeats
 
 _KINDS = ("q", "mu", "rate")
+_IMPLAUSIBLE_FORCE = 2  # a year: above human mortality at any age
 
 
 def read_forces(
@@ -36,6 +37,12 @@ def read_forces(
     refuse_repeats(cells, name, way_out)
     values = amounts(frame, use, cells, name)
     if use != "q":
+        if np.median(values) > _IMPLAUSIBLE_FORCE:
+            warn(
+                f"{name} has a median {use!r} of {np.median(values):.3g} deaths a year for each "
+                "life. If its rates are per 1,000 or 100,000, divide them by that first.",
+                DataWarning,
+            )
         return ages - (0.5 if use == "mu" else 0.0), values
     refuse_cells(values > 1, cells, "'q' is above 1", "Give probabilities, not rates per 1,000.")
     with np.errstate(divide="ignore"):

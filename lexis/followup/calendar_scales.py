@@ -11,6 +11,11 @@ from lexis.followup.dates import DAYS_PER_YEAR, calendar_years, read_days
 from lexis.followup.records import read_ids
 from lexis.numerics.arrays import Floats
 
+_STILL_FOLLOWED = (
+    "For those who were still followed, fill in the date on which the study ended; leaving them "
+    "out would inflate the rates."
+)
+
 
 def scales_from_dates(
     frame: pd.DataFrame,
@@ -38,7 +43,8 @@ def scales_from_dates(
 
     way_out = "Correct those dates, or leave the rows out first."
     for argument in required:
-        refuse_rows(pd.isna(days[argument]), frame.index, f"{names[argument]} is missing", way_out)
+        advice = _STILL_FOLLOWED if argument == "exit" else way_out
+        refuse_rows(pd.isna(days[argument]), frame.index, f"{names[argument]} is missing", advice)
     for earlier, later in (("entry", "exit"), ("birth", "entry")):
         if earlier in days:
             # The margin forgives the rounding of decimal years, and is far below a second.

@@ -104,6 +104,11 @@ def test_levels_hold_under_simulation(fitted):
     # The tests of signs are discrete, and a fit evens out the spread: those may reject less often.
     cautious = ["signs", "grouping of signs", *(["standardised deviations"] if fitted else [])]
     assert rejected.drop(cautious).min() >= fewest
+    if not fitted:
+        # 18 or fewer of 50 on either side is the most that an exact test can reject.
+        fewest, most = binom.interval(0.998, runs, 2 * binom.cdf(18, len(table), 0.5))
+        assert fewest <= rejected["signs"] <= most
+        assert rejected["grouping of signs"] >= binom.ppf(0.001, runs, 0.05)
 
 
 def test_a_wrong_law_is_found_out():

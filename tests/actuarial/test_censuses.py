@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from lexis import LexisError
 from lexis.actuarial import census
+from lexis.errors import DataWarning
 
 # Steady over one year, so that exposure equals the count.
 STEADY = pd.DataFrame(
@@ -98,3 +99,9 @@ def test_groups_in_any_column_type():
 def test_bad_input(counts, options, message):
     with pytest.raises(LexisError, match=message):
         census(counts, **options)
+
+
+def test_a_period_that_ends_on_new_years_eve_lacks_a_day():
+    counts = pd.DataFrame({"date": ["2005-01-01", "2006-01-01"], "age": 55, "count": 365})
+    with pytest.warns(DataWarning, match=r"one day short.*\('2005-01-01', '2006-01-01'\)"):
+        assert_allclose(census(counts, period=("2005-01-01", "2005-12-31")).central_exposure, 364)

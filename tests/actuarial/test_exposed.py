@@ -125,7 +125,8 @@ def test_same_day_death_is_counted_in_a_warning():
     ("change", "options", "message"),
     [
         ({"dead": [1, 2]}, {}, r"neither 0 nor 1 in 1 row \(1\)"),
-        ({"left": ["2011-01-01", None]}, {}, r"is missing in 1 row \(1\)"),
+        ({"left": ["2011-01-01", None]}, {}, r"is missing in 1 row \(1\).*would inflate"),
+        ({}, {"period": (2010, 2012)}, "exits are dates. Give it as dates too"),
         ({"left": "2009-01-01"}, {}, "is before entry"),
         ({"born": "2050-01-01"}, {}, "is before birth"),
         ({}, {"period": ("2012-01-01", "2011-01-01")}, "must end after it starts"),
@@ -140,3 +141,26 @@ def test_bad_input(change, options, message):
     table = lives(*[("1950-01-01", "2010-01-01", "2011-01-01", 0)] * 2).assign(**change)
     with pytest.raises(LexisError, match=message):
         exposure(table, **COLUMNS, **options)
+
+
+def test_whole_years_give_whole_ages():
+    table = lives(*[(1950 + k, 2010, 2011 + k, 1) for k in range(4)])
+    found = exposure(table, **COLUMNS)
+    assert found.age.tolist() == [57, 58, 59, 60]
+    assert found.deaths.tolist() == [0, 0, 0, 4]
+    assert_allclose(found[["central_exposure", "initial_exposure"]].T, [[1, 2, 3, 4]] * 2)
+
+
+def test_a_period_from_new_year_to_new_years_eve_lacks_a_day():
+    table = lives(*[("1950-07-01", "2005-01-01", left, 1) for left in ("2010-01-01", "2010-12-31")])
+    with pytest.warns(DataWarning, match=r"one day short.*\('2009-12-31', '2010-12-31'\)"):
+        assert exposure(table, **COLUMNS, period=("2010-01-01", "2010-12-31")).deaths.sum() == 1
+    assert exposure(table, **COLUMNS, period=("2009-12-31", "2010-12-31")).deaths.sum() == 2
+
+
+def test_the_period_has_the_tables_order_of_day_and_month():
+    table = lives(("01/02/1950", "25/01/2005", "01/01/2015", 0))
+    found = exposure(table, **COLUMNS, period=("01/02/2010", "01/02/2011"))
+    assert_allclose(found[["age", "central_exposure"]], [[60, 1]])
+    with pytest.raises(LexisError, match="mix two orders"):
+        exposure(table, **COLUMNS, period=("01/02/2010", "12/30/2011"))

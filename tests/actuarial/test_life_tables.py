@@ -8,7 +8,7 @@ from scipy.integrate import quad
 import lexis
 from lexis import LexisError
 from lexis.actuarial import crude_rates, graduate_by_formula, life_table
-from lexis.errors import PredictionWarning
+from lexis.errors import DataWarning, PredictionWarning
 from tests.actuarial.experiences import experience, gompertz
 
 HALVES = pd.DataFrame({"age": [70, 71], "q": 0.5})
@@ -74,3 +74,8 @@ def test_an_early_q_of_1_is_pointed_out():
 def test_bad_rates(rates, message):
     with pytest.raises(LexisError, match=message):
         life_table(rates)
+
+
+def test_rates_per_1000_are_pointed_out():
+    with pytest.warns(DataWarning, match="median 'rate' of 11 .*per 1,000"):
+        life_table(pd.DataFrame({"age": [60, 61, 62], "rate": [10, 11, 12]}))

@@ -69,3 +69,10 @@ def test_fitted_rates_integrate_the_model_over_each_year():
     assert_allclose(table.l / 100_000, survival.estimate, rtol=1e-8)
     with pytest.raises(LexisError, match="takes a fit"):
         fitted_rates(COUNTS, {"age": 50})
+
+
+def test_swapped_exposures_are_refused():
+    counts = pd.DataFrame({"age": [60, 61], "deaths": [10, 0], "a": [905, 80], "b": [900, 80.4]})
+    assert len(from_counts(counts, initial="a", central="b")) == 2
+    with pytest.raises(LexisError, match=r"less than the central in 1 cell \(age=60\)"):
+        from_counts(counts, initial="b", central="a")
