@@ -17,9 +17,9 @@ from lexis.followup.columns import as_list
 from lexis.followup.date_columns import TypedDates
 from lexis.followup.date_text import mostly_dates
 from lexis.followup.threads import in_parallel
-from lexis.io.doubts import warn_of_lookalikes, warn_of_units
+from lexis.io.doubts import warn_of_lookalikes, warn_of_rounded_ids, warn_of_units
 from lexis.io.numbers import WrittenNumbers, is_number, settle_decimal
-from lexis.io.text import first_cells, is_text, matching, tidy, without
+from lexis.io.text import is_text, matching, sample_cells, tidy, without
 from lexis.numerics.arrays import Bools
 
 _ID = re.compile(r"(?i:(^|[^a-z])id($|[^a-z]))|[a-z]I[dD]$")
@@ -77,10 +77,12 @@ def convert_text(
             else:
                 numeric.append(WrittenNumbers(values, cells, None))
             continue
-        sample = first_cells(cells)
         if name in declared.text:
             continue
-        if name not in declared.numbers and mostly_dates(sample[:50]):
+        sample = sample_cells(cells)
+        if name not in declared.numbers:
+            warn_of_rounded_ids(values, sample)
+        if name not in declared.numbers and mostly_dates(sample[:: len(sample) // 50 + 1]):
             dates.append(name)
         elif name in declared.numbers or (not typed and _may_be_numbers(values, cells, sample)):
             column = WrittenNumbers(values, cells, (exact or {}).get(name))
@@ -125,8 +127,16 @@ def plain_numbers(values: pd.Series) -> pd.Series:
     numbers = values.to_numpy()
     for part in (numbers[:200], numbers):
         if not ((part == np.floor(part)) & (np.abs(part, dtype=float) < _EXACT)).all():
-            return values.astype(float)
+            return _as_double(values)
     return values.astype(np.int64)
+
+
+def _as_double(values: pd.Series) -> pd.Series:
+    """Stata's 4-byte 24.9 as 24.9, and not as 24.8999996, which is on the other side of a break."""
+    if values.dtype != np.float32:
+        return values.astype(float)
+    shortest = pa.array(values.to_numpy()).cast(pa.string()).cast(pa.float64()).to_numpy()
+    return values.astype(float).where(values == np.floor(values), shortest)
 
 
 def blank_markers(values: pd.Series, markers: list[str]) -> pd.Series:
@@ -157,7 +167,9 @@ def _as_text(value: Any) -> str:
 
 
 def _may_be_numbers(values: pd.Series, cells: Any, sample: list[str]) -> bool:
-    if 2 * sum(map(is_number, sample)) < len(sample):
+    # A word for "unknown" may fill most cells, and yet be one value among many numbers.
+    numbers = list(filter(is_number, sample))
+    if 2 * len(numbers) < len(sample) and 2 * len(set(numbers)) <= len(set(sample)):
         return False
     # As numbers, the ids 1.1 and 1.10, or 1E3 and 10E2, would be one person.
     if is_id(values.name) and not pc.all(pc.ascii_is_decimal(cells), min_count=0).as_py():
@@ -165,9 +177,11 @@ def _may_be_numbers(values: pd.Series, cells: Any, sample: list[str]) -> bool:
     if any(cell[0] == "0" and cell[1:].isdecimal() for cell in sample):
         return False
     starts = pc.starts_with(cells, "0")
+    if pc.any(starts).as_py():
+        starts = pc.and_(starts, pc.greater(pc.binary_length(cells), 1))
     if not pc.any(starts).as_py():
         return True
-    zeros = cells.filter(starts)
+    zeros = cells.filter(pc.and_not(starts, pc.starts_with(cells, "0.")))
     if matching(zeros, r"0[\dxX][\da-fA-F]*").any():
         return False
     if matching(zeros, r"0\d.*").any():

@@ -1,4 +1,4 @@
-"""Warnings about text that a model would take for more levels than were meant."""
+"""Warnings about text that has more, or fewer, distinct values than were meant."""
 
 import re
 import unicodedata
@@ -11,6 +11,7 @@ from lexis.errors import DataWarning, warn
 from lexis.io.text import byte_range
 
 _WITH_UNIT = re.compile(r"([$€£] ?)?[+-]?\d[\d.,]* ?([^\d\s.,]\S{0,7})?")
+_ROUNDED_ID = re.compile(r"[1-9][.,]\d{1,5}E\+1[1-9]")
 _MOST_LEVELS = 100
 # The first byte of full-width letters in UTF-8.
 _WIDE = 0xEF
@@ -24,6 +25,17 @@ def warn_of_units(values: pd.Series, sample: list[str]) -> None:
         warn(
             f"Column {values.name!r} stays text, because its numbers have a unit, as in "
             f"{sample[0]!r}. Remove the unit from the cells, or name the column in text=.",
+            DataWarning,
+        )
+
+
+def warn_of_rounded_ids(values: pd.Series, sample: list[str]) -> None:
+    """Excel exports whole numbers of 12 digits or more as it shows them: 1.23457E+11."""
+    if rounded := next(filter(_ROUNDED_ID.fullmatch, sample), None):
+        warn(
+            f"Column {values.name!r} has {rounded!r}, which is how a spreadsheet rounds long "
+            "numbers. If these are ids, different persons now share one: export them again as "
+            "text. If they are amounts, name the column in numbers=.",
             DataWarning,
         )
 

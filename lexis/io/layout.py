@@ -145,6 +145,7 @@ def make_grid(
     _refuse_repeated_header(grid)
     if layout.skip_rows is None:
         _refuse_totals(grid)
+        _refuse_footnotes(grid)
     return grid
 
 
@@ -179,4 +180,22 @@ def _refuse_totals(grid: Grid) -> None:
             raise DataError(
                 f"Row {number} begins with {label!r}, so it looks like a summary and not a record. "
                 f"Leave it out with skip_rows=[{number}], or keep every row with skip_rows=[]."
+            )
+
+
+def _refuse_footnotes(grid: Grid) -> None:
+    """Words in the first column alone, in the last rows, below an empty row."""
+    if len(grid.columns) < 2:
+        return
+    first, *others = (column[-ROWS_EXAMINED:] for column in grid.columns.values())
+    numbers = grid.index[-ROWS_EXAMINED:]
+    records = np.flatnonzero(np.any([_filled(cells).to_numpy() for cells in others], axis=0))
+    start = records[-1] + 1 if len(records) else len(numbers)
+    if start < len(numbers) and numbers[start] > numbers[start - 1] + 1:
+        note = str(first[start].as_py())
+        if " " in note:
+            raise DataError(
+                f"Row {numbers[start]} holds only {note[:60]!r}, so it looks like a note and not a "
+                f"record. Leave it out with skip_rows=[{listing(numbers[start:], ROWS_EXAMINED)}], "
+                "or keep every row with skip_rows=[]."
             )

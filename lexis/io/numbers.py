@@ -35,8 +35,8 @@ def _pattern(mark: str) -> str:
 
 _PATTERNS = {mark: _pattern(mark) for mark in _OTHER}
 _ANY = re.compile("|".join(_PATTERNS.values()))
-_WITH_COMMA = re.compile(_PATTERNS[","])
 _PLAIN = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
+_FINE = re.compile(r"\.\d{5}")
 
 
 def is_number(cell: str) -> bool:
@@ -44,8 +44,8 @@ def is_number(cell: str) -> bool:
 
 
 def plainly_decimal(sample: list[str]) -> bool:
-    """Whether the cells are unpadded numbers, of which some can only have a decimal point."""
-    return all(map(_PLAIN.fullmatch, sample)) and not all(map(_WITH_COMMA.fullmatch, sample))
+    """Whether the cells are unpadded numbers, some with more decimals than a code like 250.01."""
+    return all(map(_PLAIN.fullmatch, sample)) and any(map(_FINE.search, sample))
 
 
 class WrittenNumbers:

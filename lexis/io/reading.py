@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, LexisError, check_choice
@@ -184,8 +185,7 @@ def _from_typed(
     columns, texts, dated = {}, {}, []
     for name, values in frame.items():
         if name in codebook and name not in (*declared.numbers, *declared.dates):
-            values = plain_numbers(blank_markers(values, declared.markers(name)))
-            values = apply_labels(values, codebook[name])
+            values = apply_labels(_without_markers(values, declared), codebook[name])
         columns[name] = values
         content = pd.api.types.infer_dtype(values)
         if values.dtype.kind == "M" or content in ("date", "datetime"):
@@ -209,7 +209,7 @@ def _finish(
     for name, values in columns.items():
         if name in declared.text:
             continue
-        columns[name] = values = plain_numbers(blank_markers(values, declared.markers(name)))
+        columns[name] = values = _without_markers(values, declared)
         serial = isinstance(rules.date_origin, Mapping) and name in rules.date_origin
         if name in declared.dates or serial:
             is_date = rules.setting("date_origin", name) or decimal_years(values) is None
@@ -221,6 +221,18 @@ def _finish(
             wanted[f"column {name!r}"] = values
     for label, times in read_dates(wanted, rules).items():
         values = wanted[label]
-        columns[values.name] = pd.Series(times, values.index, copy=False)
-    # The copy makes columns that came from Arrow writable.
-    return pd.DataFrame(columns, copy=True)
+        dates = pd.Series(times, values.index, name=values.name, copy=False)
+        columns[values.name] = _without_markers(dates, declared)
+    # A copy gathers the columns, which pandas wants of a wide table but which takes time.
+    return pd.DataFrame({n: _writable(v) for n, v in columns.items()}, copy=len(columns) > 50)
+
+
+def _writable(values: pd.Series) -> pd.Series:
+    """Columns that came from Arrow may be read-only views of its memory."""
+    if isinstance(values.dtype, np.dtype) and np.asarray(values.array).flags.writeable:
+        return values
+    return values.copy()
+
+
+def _without_markers(values: pd.Series, declared: Declared) -> pd.Series:
+    return blank_markers(plain_numbers(values), declared.markers(values.name))

@@ -69,8 +69,13 @@ def without(column: Any, markers: Collection[str]) -> Any:
     return pc.if_else(marked, None, column) if pc.any(marked).as_py() else column
 
 
-def first_cells(column: Any, most: int = 200) -> list[str]:
-    return (column.drop_null() if column.null_count else column)[:most].to_pylist()
+def sample_cells(column: Any, most: int = 200) -> list[str]:
+    """Cells from the top, middle and end, since files are often sorted."""
+    present = column.drop_null() if column.null_count else column
+    if len(present) <= most:
+        return present.to_pylist()
+    starts = np.linspace(0, len(present) - 10, most // 10).astype(int)
+    return [cell for start in starts for cell in present[start : start + 10].to_pylist()]
 
 
 def matching(column: Any, pattern: str) -> np.ndarray:

@@ -11,11 +11,13 @@ import pandas as pd
 import polars
 import pyreadstat
 import pytest
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 import lexis
 from lexis.errors import DataError, DataWarning, LexisError, TooLargeError
 
-IRIS = gzip.decompress((Path(__file__).parent / "data" / "iris.sas7bdat.gz").read_bytes())
+DATA = Path(__file__).parent / "data"
+IRIS = gzip.decompress((DATA / "iris.sas7bdat.gz").read_bytes())
 
 
 def workbook(path, **sheets):
@@ -145,3 +147,62 @@ def test_a_table_in_memory_is_converted_and_not_altered():
     assert lexis.read(table, numbers="code", text="day").loc[9].tolist()[:2] == ["36557", 2]
     pd.testing.assert_frame_equal(table, before)
     assert lexis.read(polars.DataFrame({"x": ["31/01/2000"]})).x[0] == pd.Timestamp("2000-01-31")
+
+
+@pytest.mark.parametrize("name", ["dates.xls", "dates1904.xls", "dates.ods"])
+def test_other_kinds_of_workbook(write, name):
+    content = (DATA / f"{name}.gz").read_bytes()
+    table = lexis.read(write(gzip.decompress(content), suffix=Path(name).suffix))
+    assert table.to_dict("list") == {
+        "id": ["007", "012"],
+        "born": [pd.Timestamp("1898-04-23"), pd.Timestamp("1921-12-11")],
+        "seen": [pd.Timestamp("1950-02-01 12:30"), pd.Timestamp("2000-01-31")],
+        "bmi": [24.125, 30],
+        "dead": [True, False],
+    }
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+def test_date_cells_before_1900(tmp_path, epoch):
+    days = [dt.datetime(1850, 6, 1, 12, 30), dt.datetime(1898, 4, 3), dt.datetime(1902, 1, 1)]
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    for row in [["n", "born"], *([-5, day] for day in days)]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert lexis.read(tmp_path / "a.xlsx").to_dict("list") == {"n": [-5] * 3, "born": days}
+
+
+def test_formulas_without_results_are_counted(tmp_path):
+    with pytest.warns(DataWarning, match="without a stored result.*1 cell \\('B2'\\)"):
+        lexis.read(workbook(tmp_path, a=[["x", "y"], [1, "=2*A2"], [3, 6]]))
+
+
+def test_four_byte_floats_are_the_numbers_that_were_typed(tmp_path):
+    table = pd.DataFrame({"bmi": [24.9, 99.9, np.nan, 123456792]}, dtype="float32")
+    table.to_stata(tmp_path / "a.dta")
+    found = lexis.read(tmp_path / "a.dta", missing=99.9).bmi
+    np.testing.assert_array_equal(found, [24.9, np.nan, np.nan, 123456792])
+
+
+def test_stata_labels_whose_set_is_not_named_for_the_column(tmp_path):
+    path, labels = tmp_path / "a.dta", {"a": {1: "no", 2: "yes"}, "b": {1: "F", 2: "M"}}
+    table = pd.DataFrame({"n": [1, 2], "a": [1, 2], "b": [2, 1]})
+    pyreadstat.write_dta(table, path, variable_value_labels=labels)
+    with pd.read_stata(path, iterator=True) as reader:
+        assert not set(reader.value_labels()) & set(table)
+    assert lexis.read(path).to_numpy().tolist() == [[1, "no", "M"], [2, "yes", "F"]]
+
+
+def test_the_table_can_be_edited_without_touching_its_source(tmp_path):
+    day = pd.Timestamp("2000-01-31")
+    table = pd.DataFrame({"n": [1, 2], "x": [0.5, 1.5], "day": day, "text": "a", "flag": True})
+    before = table.copy()
+    table.to_csv(tmp_path / "a.csv", index=False)
+    table.to_parquet(tmp_path / "a.parquet")
+    for source in table, tmp_path / "a.csv", tmp_path / "a.parquet":
+        read = lexis.read(source)
+        for name, value in zip(table, [9, 9.5, pd.NaT, "b", False], strict=True):
+            read.loc[0, name] = value
+        assert read.loc[0].tolist() == [9, 9.5, pd.NaT, "b", False]
+    pd.testing.assert_frame_equal(table, before)

@@ -26,6 +26,7 @@ def cells(path, **options):
         ("x,y\nkg,m\n1,2\n3,4\n", "headings.*skip_rows=\\[2\\]", {"skip_rows": 2}, [1, 3]),
         ("a,b\nx,y\n1,2\n3,4\n", "headings.*header_row=", {"header_row": 2}, [1, 3]),
         ("y,x\na,1\nb,2\nTotal,3\n", "summary.*skip_rows=\\[4\\]", {"skip_rows": [4]}, [1, 2]),
+        ("x,y\n1,2\n,\nSource: A,\n", "a note.*skip_rows=\\[4\\]", {"skip_rows": [4]}, [1]),
         ("y,x\na,1\nTotal,3\n", "skip_rows=\\[\\]", {"skip_rows": []}, [1, 3]),
         ("x,y\n1,2\n\n3\n5,6\n", "Row 4 has 1 cell.*skip_rows=", {"skip_rows": [4]}, [1, 5]),
         ("x,y\n1,2\n3,4\n5,6,7\n", "Row 4 has 3 cells", {"skip_rows": [4]}, [1, 3]),
@@ -95,6 +96,9 @@ def test_ids_that_numbers_would_merge_stay_text(write):
             {"numbers": "x"},
             [20000131, 20000201],
         ),
+        (["250.1"] * 300 + ["008.45"], "zeros", {"numbers": "x"}, [250.1] * 300 + [8.45]),
+        (["?"] * 3 + ["1", "2"], "not numbers: '\\?'", {"missing": "?"}, [None] * 3 + [1, 2]),
+        (["-"] * 300 + ["1"] * 600, "not numbers", {"missing": "-"}, [None] * 300 + [1] * 600),
         (["20000131"], "dates=, text=", {"dates": "x"}, [pd.Timestamp("2000-01-31")]),
         (["Alive", "Alive."], "both 'Alive' and 'Alive.'", {"text": "x"}, ["Alive", "Alive."]),
         (["Dead", "Ｄｅａｄ"], "two values.*text=", {"text": "x"}, ["Dead", "Ｄｅａｄ"]),
@@ -227,3 +231,22 @@ def test_an_unknown_column_suggests_the_nearest(write):
 def test_a_no_break_space_inside_a_cell_makes_no_second_level(write):
     table = lexis.read(write("town,n\nLe Havre,1\nLe\xa0Havre,2\n"))
     assert table["town"].tolist() == ["Le Havre", "Le Havre"]
+
+
+@pytest.mark.parametrize("name", ["id", "pnr"])
+def test_ids_that_a_spreadsheet_has_rounded(write, name):
+    path = write(f"{name},y\n1.23457E+11,1\n1.23457E+11,2\n")
+    with pytest.warns(DataWarning, match="different persons now share one.*numbers="):
+        lexis.read(path)
+    assert cells(path, numbers=name)[name] == [123457000000] * 2
+
+
+def test_a_missing_date_is_found_however_the_file_writes_it(write):
+    path = write("x;y\n01.01.1970;19700101\n25.03.2001;20010325\n")
+    table = lexis.read(path, dates="y", missing="1970-01-01")
+    assert table.isna().to_numpy().tolist() == [[True, True], [False, False]]
+
+
+def test_serial_day_99999_is_a_placeholder(write):
+    with pytest.raises(DataError, match="placeholders: '99999'"):
+        lexis.read(write("x,y\n36556,1\n99999,1\n"), dates="x", date_origin="excel")
