@@ -65,13 +65,7 @@ def out_of_scope(call: Callable[[], Any]) -> Any:
 
 
 def _selected(lx: Lexis, query: str) -> Lexis:
-    try:
-        kept = out_of_scope(partial(lx.query, query))
-    except LexisError:
-        raise
-    except Exception as error:
-        # It is the user's code, so it may raise anything.
-        raise LexisError(f"--query {query!r} cannot be evaluated: {error}") from error
+    kept = out_of_scope(partial(lx.query, query))
     if not len(kept):
         raise LexisError(f"No record meets --query {query!r}.")
     return kept
@@ -105,13 +99,7 @@ def _read(options: Namespace) -> pd.DataFrame:
     if any("=" in word for word in arguments.get("missing", ())):
         by_column = values.pairs(arguments["missing"], "--missing", "smoking=8,9")
         arguments["missing"] = {column: values.items(text) for column, text in by_column.items()}
-    try:
-        return lexis.read(options.file, **arguments)
-    except LexisError as error:
-        # Sheets are often named for years, so digits are a position only if they are no name.
-        if "Unknown sheet" in str(error) and options.sheet.isdecimal():
-            return lexis.read(options.file, **(arguments | {"sheet": int(options.sheet)}))
-        raise
+    return lexis.read(options.file, **arguments)
 
 
 def _holds_counts(table: pd.DataFrame, options: Namespace) -> bool:

@@ -2,8 +2,6 @@
 
 import io
 import os
-import secrets
-import shutil
 import signal
 import sys
 import threading
@@ -17,7 +15,7 @@ import pandas as pd
 from lexis.cli import formats
 from lexis.cli.messages import printable
 from lexis.errors import LexisError
-from lexis.followup.paths import as_path
+from lexis.followup.paths import create_like, real_path, temporary_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,13 +71,10 @@ class Outputs:
         self.file(flag, lambda path: figure.savefig(path, format=self.ending(flag)[1:], dpi=150))
 
     def file(self, flag: str, save: Callable[[Path], object]) -> None:
-        target = _real(self._paths[flag])
-        self._staged[flag] = temporary = target.with_name(f".lexis-{secrets.token_hex(8)}.tmp")
+        target = real_path(self._paths[flag])
+        self._staged[flag] = temporary = temporary_name(target)
         with self._failure_reported(flag):
-            temporary.touch(exist_ok=False)
-            # Before any record is written, since the earlier file may have been confidential.
-            with suppress(FileNotFoundError):
-                shutil.copymode(target, temporary)
+            create_like(temporary, target)
             save(temporary)
 
     @contextmanager
@@ -90,7 +85,7 @@ class Outputs:
                 yield self
             for flag, temporary in self._staged.items():
                 with self._failure_reported(flag):
-                    os.replace(temporary, _real(self._paths[flag]))
+                    os.replace(temporary, real_path(self._paths[flag]))
         finally:
             for temporary in self._staged.values():
                 with suppress(OSError):
@@ -116,7 +111,7 @@ class Outputs:
             raise LexisError(f"{named} must end in one of {known}, which sets the format.")
         if piped:
             return
-        target = _real(path)
+        target = real_path(path)
         if not os.path.isdir(target.parent):
             raise LexisError(f"{named}: there is no folder {str(target.parent)!r}. Make it first.")
         if os.path.exists(target) and not os.path.isfile(target):
@@ -140,21 +135,19 @@ def _ending(path: str) -> str:
     return path if path == STANDARD_OUTPUT else os.path.splitext(path)[1].lower()
 
 
-def _real(path: str) -> Path:
-    return Path(os.path.realpath(as_path(path)))
-
-
 def _same(one: str, other: str) -> bool:
     """Also through links, and where the file system ignores case."""
     with suppress(OSError):
-        return _real(one) == _real(other) or os.path.samefile(_real(one), _real(other))
+        return real_path(one) == real_path(other) or os.path.samefile(
+            real_path(one), real_path(other)
+        )
     return False
 
 
 def _is_standard_output(path: str) -> bool:
     with suppress(OSError):
-        return os.path.isfile(_real(path)) and os.path.samestat(
-            os.stat(_real(path)), os.fstat(sys.stdout.fileno())
+        return os.path.isfile(real_path(path)) and os.path.samestat(
+            os.stat(real_path(path)), os.fstat(sys.stdout.fileno())
         )
     return False
 

@@ -2,6 +2,8 @@
 
 import difflib
 import os
+import secrets
+import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,22 @@ def as_path(path: Any) -> Path:
     if "://" in str(path):
         raise LexisError(f"{str(path)!r} is not a file on this computer. Give a local path.")
     return Path(os.path.expanduser(path))
+
+
+def real_path(path: Any) -> Path:
+    return Path(os.path.realpath(as_path(path)))
+
+
+def temporary_name(target: Path) -> Path:
+    """In the target's own folder, so that renaming it is atomic."""
+    return target.with_name(f".lexis-{secrets.token_hex(8)}.tmp")
+
+
+def create_like(temporary: Path, target: Path) -> None:
+    """An empty file with the permissions of the one it will replace, which may be confidential."""
+    temporary.touch(exist_ok=False)
+    with suppress(FileNotFoundError):
+        shutil.copymode(target, temporary)
 
 
 def existing_file(path: Any) -> Path:

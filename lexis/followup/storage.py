@@ -4,8 +4,6 @@ import base64
 import json
 import mmap
 import os
-import secrets
-import shutil
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -18,7 +16,7 @@ import pyarrow.parquet as pq
 
 from lexis.errors import DataError, LexisError, TooLargeError
 from lexis.followup.core import Lexis, require_lexis
-from lexis.followup.paths import as_path, existing_file
+from lexis.followup.paths import create_like, existing_file, real_path, temporary_name
 from lexis.followup.stored_columns import Description, to_frame, to_table
 from lexis.followup.stored_values import decode_all, encode_all
 from lexis.numerics.memory import available_memory, format_bytes
@@ -36,7 +34,7 @@ _BLANK = b"crc32:00000000"
 def save(lx: Lexis, path: Any) -> None:
     """Write follow-up to a Parquet file. If anything fails, an earlier file stays as it was."""
     require_lexis(lx, "save")
-    target = Path(os.path.realpath(as_path(path)))
+    target = real_path(path)
     if os.path.exists(target) and not os.path.isfile(target):
         raise LexisError(f"{str(path)!r} is a folder or a device. Give the path of a file.")
     table, columns = to_table(lx._frame)
@@ -167,12 +165,10 @@ def _unpack(packed: Description) -> pd.DataFrame:
 
 
 def _write_atomically(table: pa.Table, target: Path) -> None:
-    temporary = target.with_name(f".lexis-{secrets.token_hex(8)}.tmp")
+    temporary = temporary_name(target)
     try:
-        with temporary.open("x+b") as file:
-            # Before any record is written, since the earlier file may have been confidential.
-            with suppress(FileNotFoundError):
-                shutil.copymode(target, temporary)
+        create_like(temporary, target)
+        with temporary.open("r+b") as file:
             pq.write_table(table, file)
             file.flush()
             checksum, place = _checksum(file, _BLANK)
