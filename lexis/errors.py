@@ -125,5 +125,5 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
 def check_choice(argument: str, value: Any, options: Iterable[Any]) -> None:
     """Refuse an argument that is not one of its options."""
     options = list(options)
-    if not any(type(value) is type(option) and value == option for option in options):
+    if not any(isinstance(value, type(option)) and value == option for option in options):
         raise LexisError(unknown(f"value of {argument}:", value, options))

@@ -20,7 +20,8 @@ _FROM_SURVIVAL = "LGPL 2 or later, as part of R's survival package 3.5-3."
 _SOURCES = {
     "lung": _Source(
         "228 patients with advanced lung cancer. time is in days; status 1 is censored and 2 is "
-        "dead; sex 1 is male and 2 is female.",
+        "dead; sex 1 is male and 2 is female. ph_ecog and ph_karno are the physician's "
+        "performance scores, pat_karno the patient's; inst is the institution.",
         "North Central Cancer Treatment Group; Loprinzi et al., J Clin Oncol 1994.",
         _FROM_SURVIVAL,
     ),
@@ -32,13 +33,18 @@ _SOURCES = {
     ),
     "rotterdam": _Source(
         "2,982 women with breast cancer. Days from surgery to relapse (rtime, if recur is 1) and "
-        "to the end of follow-up (dtime; death 1 is dead).",
+        "to the end of follow-up (dtime; death 1 is dead). Without a relapse, rtime is when the "
+        "search for one ended. year and age are at surgery; size is of the tumour, in mm; nodes "
+        "counts positive lymph nodes; pgr and er are receptor levels; meno, hormon and chemo are 1 "
+        "after menopause, hormonal treatment and chemotherapy.",
         "Rotterdam tumour bank; Royston and Altman, BMC Med Res Methodol 2013.",
         _FROM_SURVIVAL,
     ),
     "mgus2": _Source(
         "1,384 patients with monoclonal gammopathy. Months from diagnosis to progression (ptime, "
-        "if pstat is 1) and to the end of follow-up (futime; death 1 is dead). age is in years.",
+        "if pstat is 1) and to the end of follow-up (futime; death 1 is dead). age is in whole "
+        "years, and dxyr the year, at diagnosis; hgb is haemoglobin, creat creatinine, and mspike "
+        "the size of the monoclonal spike.",
         "Mayo Clinic; Kyle et al., N Engl J Med 2002.",
         _FROM_SURVIVAL,
     ),

@@ -16,8 +16,8 @@ import pandas as pd
 from lexis.errors import FormulaError, TooLargeError
 from lexis.formula.expressions import unique
 from lexis.formula.factors import Factor
-from lexis.formula.learning import TimeShape
 from lexis.formula.parsing import Term
+from lexis.formula.time_shape import TimeShape
 from lexis.formula.variables import Columns
 from lexis.numerics.arrays import Floats, Ints
 

@@ -50,6 +50,7 @@ class Expression:
         if self.source in self.variables:
             return columns[self.variables[self.source]]
         names = {name: resolved(value) for name, value in self.constants.items()}
+        names |= {"_counted": _counted, "_real": _real}
         for name, column in self.variables.items():
             names[name] = pd.Series(columns[column], copy=False)
         try:
@@ -58,9 +59,23 @@ class Expression:
         except LexisError:
             raise
         except Exception as error:
+            arrays = [
+                name
+                for name, value in self.constants.items()
+                if isinstance(value, np.ndarray | pd.Series)
+            ]
+            advice = (
+                f" If {arrays[0]} has a value for each row, add it with assign()." if arrays else ""
+            )
             raise FormulaError(
-                f"The term {self.label} cannot be evaluated: {type(error).__name__}: {error}"
+                f"The term {self.label} cannot be evaluated: {type(error).__name__}: "
+                f"{str(error).strip(' .')}.{advice}"
             ) from error
+
+
+def called_name(node: ast.AST) -> str:
+    """The name of the function, if the node calls one by a plain name."""
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
 
 def names_in(node: ast.AST) -> list[str]:
@@ -73,4 +88,24 @@ def unique(items: Iterable[Any]) -> list[Any]:
 
 @lru_cache(maxsize=512)
 def _compile(source: str) -> CodeType:
-    return compile(source, "<formula>", "eval")
+    tree = _Arithmetic().visit(ast.parse(source, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+class _Arithmetic(ast.NodeTransformer):
+    """NumPy would add booleans as a logical or, and let powers of whole numbers overflow."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub | ast.Pow):
+            name = "_real" if isinstance(node.op, ast.Pow) else "_counted"
+            node.left = ast.Call(ast.Name(name, ast.Load()), [node.left], [])
+        return node
+
+
+def _counted(values: Any) -> Any:
+    return values.astype(int) if getattr(values, "dtype", None) == np.dtype(bool) else values
+
+
+def _real(values: Any) -> Any:
+    return values * 1.0

@@ -7,7 +7,7 @@ and what makes a prediction agree with the fit.
 import ast
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import FormulaError, LexisError
-from lexis.formula.expressions import Expression, resolved
+from lexis.formula.expressions import Expression, called_name, resolved
 from lexis.formula.parsing import Code
-from lexis.formula.terms import BASES, Argument, Band, power
+from lexis.formula.terms import BASES, Argument, Band
+from lexis.formula.time_shape import TimeShape, Tracer
 from lexis.formula.variables import Columns, take
 from lexis.numerics.arrays import Floats
 
@@ -44,27 +45,6 @@ class Teacher(Protocol):
         ...
 
     def on_all_rows(self, expression: Expression) -> Any: ...
-
-
-@dataclass
-class TimeShape:
-    """How a factor changes along the timescales, which decides where follow-up must be cut.
-
-    It has `jumps` and `knots` at known times. It is `smooth` in the scales on which it also
-    changes between jumps, and `irregular` in those on which it may not be a polynomial.
-    """
-
-    jumps: dict[str, list[float]] = field(default_factory=dict)
-    knots: dict[str, list[float]] = field(default_factory=dict)
-    smooth: set[str] = field(default_factory=set)
-    irregular: set[str] = field(default_factory=set)
-
-    def include(self, other: "TimeShape") -> None:
-        for mine, theirs in ((self.jumps, other.jumps), (self.knots, other.knots)):
-            for scale, times in theirs.items():
-                mine.setdefault(scale, []).extend(times)
-        self.smooth |= other.smooth
-        self.irregular |= other.irregular
 
 
 @dataclass(frozen=True)
@@ -107,28 +87,29 @@ class _Learner(ast.NodeTransformer):
     def __init__(self, code: Code, teacher: Teacher) -> None:
         self._code, self._teacher = code, teacher
         self._constants = dict(code.constants)
-        self._shape = TimeShape()
+        self._tracer = Tracer(self._expression, self._keep, teacher.timescales, teacher.tolerance)
 
     def learn(self) -> Learned:
         node = ast.parse(self._code.source, mode="eval").body
         options: dict[str, Any] = {}
-        categorical = _called(node) == "C"
+        categorical = called_name(node) == "C"
         if isinstance(node, ast.Call) and categorical:
             node, options = self._arguments(node, _categorical)
         node = self.visit(node)
-        self._trace(node, regular=True)
+        shape = self._tracer.shape(node, categorical)
         band, own_bands = None, False
-        if isinstance(node, ast.Call) and isinstance(self._constants.get(_called(node)), Band):
-            band, node = self._constants[_called(node)], node.args[0]
-        scale = self._scale(node) if isinstance(node, ast.Name) else None
+        if isinstance(node, ast.Call) and isinstance(self._constants.get(called_name(node)), Band):
+            band, node = self._constants[called_name(node)], node.args[0]
+        column = self._code.variables.get(node.id) if isinstance(node, ast.Name) else None
+        scale = column if column in self._teacher.timescales else None
         if categorical and band is None and scale is not None:
             band, own_bands = Band(self._own_breaks(scale), self._teacher.tolerance), True
-            self._shape = TimeShape()
+            shape = TimeShape()
         expression = self._expression(node)
         _require_row_by_row(expression, self._teacher.sample)
         return Learned(
             expression,
-            self._shape,
+            shape,
             categorical or band is not None,
             options.get("contrast"),
             options.get("levels"),
@@ -137,19 +118,19 @@ class _Learner(ast.NodeTransformer):
             own_bands,
         )
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
-        if isinstance(node.op, ast.Pow):
-            return ast.Call(self._keep(power), [node.left, node.right], [])
-        return node
+        return self._tracer.as_interval(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        called = _called(node)
+        called = called_name(node)
         if called == "C":
             raise self._error("C() must be the outermost call of its term")
         if called in BASES:
             return self._basis(node, called)
         self.generic_visit(node)
+        if (interval := self._tracer.as_interval(node)) is not node:
+            return interval
         expression = self._expression(node)
         if not expression.variables:
             return node
@@ -191,51 +172,13 @@ class _Learner(ast.NodeTransformer):
             given = dict(inspect.signature(function).bind(*node.args, **keywords).arguments)
         except TypeError as error:
             names = ", ".join(inspect.signature(function).parameters)
-            raise self._error(f"{error}. Write {_called(node)}({names})") from None
+            raise self._error(f"{error}. Write {called_name(node)}({names})") from None
         first = given.pop("x")
         others = {name: self._expression(self.visit(value)) for name, value in given.items()}
         for name, expression in others.items():
             if expression.variables:
                 raise self._error(f"{name} must not be a column ({expression.columns[0]!r})")
         return first, {name: expression({}) for name, expression in others.items()}
-
-    def _trace(self, node: ast.AST, regular: bool) -> None:
-        """Note the shape in time. `regular` holds while only polynomials lie above this node."""
-        if (scale := self._scale(node)) is not None:
-            self._shape.smooth.add(scale)
-            self._shape.irregular.update(() if regular else [scale])
-            self._shape.knots.setdefault(scale, []).extend([0.0] if _called(node) else [])
-            return
-        if isinstance(node, ast.Compare) and self._trace_comparison(node):
-            return
-        function = self._constants.get(_called(node))
-        if isinstance(node, ast.Call) and node.args and (scale := self._scale(node.args[0])):
-            if isinstance(function, Band):
-                self._shape.jumps.setdefault(scale, []).extend(function.breaks)
-                return
-            self._shape.knots.setdefault(scale, []).extend(getattr(function, "knots", []))
-        polynomial = hasattr(function, "knots") or _called(node) in ("I", "since")
-        if isinstance(node, ast.BinOp):
-            polynomial = isinstance(node.op, ast.Add | ast.Sub | ast.Mult) or (
-                isinstance(node.op, ast.Div) and not self._expression(node.right).variables
-            )
-        for child in ast.iter_child_nodes(node):
-            self._trace(child, regular and polynomial)
-
-    def _trace_comparison(self, node: ast.Compare) -> bool:
-        for time, other in ((node.left, node.comparators[0]), (node.comparators[0], node.left)):
-            scale, limit = self._scale(time), self._expression(other)
-            if scale is not None and len(node.ops) == 1 and not limit.variables:
-                self._shape.jumps.setdefault(scale, []).extend(np.ravel(limit({})).astype(float))
-                return True
-        return False
-
-    def _scale(self, node: ast.AST) -> str | None:
-        """The timescale, if the node is one or since() of one."""
-        if isinstance(node, ast.Call) and _called(node) == "since" and len(node.args) == 1:
-            node = node.args[0]
-        column = self._code.variables.get(node.id) if isinstance(node, ast.Name) else None
-        return column if column in self._teacher.timescales else None
 
     def _own_breaks(self, scale: str) -> Floats:
         if scale not in self._teacher.breaks:
@@ -255,10 +198,6 @@ class _Learner(ast.NodeTransformer):
 
     def _error(self, problem: str) -> FormulaError:
         return FormulaError(f"In the term {self._code.name}, {problem}.")
-
-
-def _called(node: ast.AST) -> str:
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
 
 def _categorical(x: Any, contrast: Any = None, levels: Any = None) -> None:

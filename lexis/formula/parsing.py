@@ -21,6 +21,12 @@ Term = tuple[str, ...]
 
 _OUR_CALLS = (*BASES, "C")
 _FALLBACKS = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+_FROM_R = {
+    "factor": "C()",
+    "strata": "the argument strata= of cox",
+    "offset": "the argument offset=",
+    "cluster": "the argument cluster=",
+}
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
 
@@ -64,6 +70,7 @@ class Formula:
 def parse_formula(text: "str | Formula", columns: Iterable[Any]) -> Formula:
     """Names are looked up among `columns`, then in the scope of whoever called the library."""
     import patsy
+    from patsy.parse_formula import parse_formula as patsy_tree
 
     if isinstance(text, Formula):
         return text
@@ -71,7 +78,8 @@ def parse_formula(text: "str | Formula", columns: Iterable[Any]) -> Formula:
         raise FormulaError(f"The formula is {text!r}; give text such as 'age + C(sex)', or '1'.")
     columns = [name for name in columns if isinstance(name, str)]
     try:
-        parsed = patsy.ModelDesc.from_formula(_quote_names(text, columns))
+        tree = patsy_tree(_quote_names(text, columns))
+        parsed = patsy.ModelDesc.from_formula(tree)
     except Exception as error:
         raise FormulaError(f"Cannot read the formula {text!r}: {error}") from None
     if parsed.lhs_termlist:
@@ -79,12 +87,22 @@ def parse_formula(text: "str | Formula", columns: Iterable[Any]) -> Formula:
             f"The formula {text!r} has a left-hand side. Give only what follows the '~': the "
             "events and the person-time come from the data."
         )
+    _refuse_bare_powers(tree)
     caller = caller_frame()[0]
     scope = {**caller.f_globals, **caller.f_locals}
     terms = [tuple(factor.code for factor in term.factors) for term in parsed.rhs_termlist]
     names = unique(name for term in terms for name in term)
     codes = {name: _Resolver(name, columns, scope).code() for name in names}
     return Formula(text.strip(" ~\n"), () in terms, tuple(term for term in terms if term), codes)
+
+
+def _refuse_bare_powers(node: Any) -> None:
+    """To patsy, x ** 2 is the interaction of x with itself, which is just x."""
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        written = node.origin.relevant_code()
+        raise FormulaError(f"In a formula, {written} is not a power; write I({written}).")
+    for child in node.args:
+        _refuse_bare_powers(child)
 
 
 def _quote_names(text: str, columns: list[str]) -> str:
@@ -199,6 +217,8 @@ class _Resolver(ast.NodeTransformer):
                 return node
         if (called and hasattr(builtins, node.id)) or node.id in ("int", "float", "str", "bool"):
             return node
+        if called and node.id in _FROM_R:
+            raise FormulaError(f"There is no {node.id}() in formulas; use {_FROM_R[node.id]}.")
         if called:
             known = [*_OUR_CALLS, "since", "I", "Q", "center", "standardize", "bs", "log", "exp"]
             raise FormulaError(f"In the term {self._name}: {unknown('function', node.id, known)}")

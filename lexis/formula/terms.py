@@ -92,11 +92,6 @@ def since(time: Any) -> Floats:
     return np.fmax(np.asarray(time, dtype=float), 0.0)
 
 
-def power(base: Any, exponent: Any) -> Any:
-    """`**` in floating point, since whole numbers overflow without a word."""
-    return (base * 1.0) ** exponent
-
-
 BASES: dict[str, Callable[..., Any]] = {"ns": ns, "spline": spline, "fp": fp, "band": band}
 
 

@@ -5,16 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from lexis.errors import LexisError
+from lexis.errors import EstimationWarning, LexisError, warn
+from lexis.models.cohort import Cohort
 from lexis.models.estimates import Estimates
 from lexis.models.facts import added
 from lexis.models.model import Model
 from lexis.models.poisson_layouts import PieceLayout
-from lexis.models.records import Records
+from lexis.models.records import Records, at_band_middles
 from lexis.numerics.arrays import Floats
 
 TOLERATED = 0.02
 _MOST_EVENTS = 20_000
+_EVENTS_IN_GLANCE = 1000
+_LONG_PIECES = 0.33  # as a share of the standard deviation of the scale among the events
 
 
 def reading_bias(model: Model, estimates: Estimates) -> float:
@@ -26,9 +29,8 @@ def reading_bias(model: Model, estimates: Estimates) -> float:
     """
     layout = model.layout
     assert isinstance(layout, PieceLayout)
-    if layout.reading.at == "exact" or not model.design.shape.smooth | set(
-        model.design.shape.jumps
-    ):
+    shape = model.design.shape
+    if layout.reading.at == "exact" or not (shape.smooth or shape.jumps):
         return 0.0
     step = max(int(model.cohort.facts.events) // _MOST_EVENTS, 1)
     breaks = model.cohort.breaks if model.cohort.is_table else None
@@ -58,8 +60,7 @@ def _shifts(
     if table_breaks is None:
         true = replace(layout, reading=replace(layout.reading, at="exact")).sample(cases)
     else:
-        middles = {s: _middles(cases.start[s], edges) for s, edges in table_breaks.items()}
-        true = layout.sample(replace(cases, start=middles))
+        true = layout.sample(at_band_middles(cases, table_breaks))
     shift = estimates.conditioner.transform.T @ (true - layout.sample(cases))
     weight = cases.weighted(cases.events)
     lag = np.nan_to_num(
@@ -68,6 +69,37 @@ def _shifts(
     return np.concatenate([[weight.sum(), weight @ np.abs(lag)], shift @ weight])
 
 
-def _middles(left: Floats, edges: Floats) -> Floats:
-    right = edges.take(np.searchsorted(edges, left, "right"), mode="clip")
-    return (left + np.maximum(left, right)) / 2
+def warn_of_unsplit_scales(cohort: Cohort, smooth: set[str]) -> list[str]:
+    """A split on one scale says nothing of how finely another is followed."""
+    unsplit = sorted(smooth - set(cohort.breaks))
+    if not unsplit or not cohort.breaks:
+        return []
+    step = max(int(cohort.facts.events) // _EVENTS_IN_GLANCE, 1)
+    task = partial(
+        _spreads, scales=unsplit, cuts=cohort.cuts, tolerance=cohort.tolerance, step=step
+    )
+    notes = []
+    for scale, sums in zip(unsplit, added(cohort.held.map(task)), strict=True):
+        lag, mean, square = sums[1:] / max(sums[0], 1)
+        if lag > _LONG_PIECES * np.sqrt(max(square - mean**2, 0.0)) > 0:
+            notes.append(
+                f"The data are split, but not on {scale!r}, which is then read only once in each "
+                f"piece although it moves by about {lag:.2g} before the event. That distorts its "
+                f"effect. Fit with time_at='exact', or split on {scale!r} too."
+            )
+            warn(notes[-1], EstimationWarning)
+    return notes
+
+
+def _spreads(
+    records: Records, scales: list[str], cuts: dict[str, Floats], tolerance: float, step: int
+) -> Floats:
+    """By scale, over the events: their number, and the sums of last piece, time and its square."""
+    cases = records[np.flatnonzero(records.events)[::step]]
+    lag = cases.pieces(list(cuts)).last(cuts, tolerance).duration
+    sums = []
+    for scale in scales:
+        time = cases.at_exit()[scale]
+        begun = ~np.isnan(time)
+        sums.append([begun.sum(), lag[begun].sum(), time[begun].sum(), time[begun] @ time[begun]])
+    return np.array(sums)

@@ -18,7 +18,14 @@ from lexis.formula.expressions import Expression
 from lexis.formula.variables import Columns, take
 from lexis.models.across_parts import joined, select_in_parts, unlinked
 from lexis.models.facts import Facts, Origins, added, origins_of
-from lexis.models.records import Omission, Records, Request, select_counts, select_follow_up
+from lexis.models.records import (
+    Omission,
+    Records,
+    Request,
+    at_band_middles,
+    select_counts,
+    select_follow_up,
+)
 from lexis.numerics.arrays import Floats, Ints
 from lexis.numerics.times import time_tolerance
 
@@ -52,6 +59,7 @@ class Cohort:
     scale_states: dict[str, tuple[Hashable, ...]]
     observed: pd.DataFrame | None
     labels: pd.Index | None = None
+    at_middles: bool = False
     by_person: Held[Records] | None = None
 
     @property
@@ -139,7 +147,12 @@ def follow_up_cohort(
 
 
 def table_cohort(
-    table: pd.DataFrame, request: Request, events: Any, person_time: Any, timescales: Any
+    table: pd.DataFrame,
+    request: Request,
+    events: Any,
+    person_time: Any,
+    timescales: Any,
+    at_middles: bool,
 ) -> Cohort:
     declared = table.attrs.get("lexis", {}).get("breaks")
     known = {s: np.array(b, dtype=float) for s, b in (declared or {}).items() if s in table.columns}
@@ -150,6 +163,10 @@ def table_cohort(
             raise LexisError(f"The timescale {scale!r} must hold the left edges of its bands.")
     held = InMemory(select_counts(table, request, events, person_time, scales))
     breaks = {s: _band_edges(held.only.start[s], known.get(s)) for s in scales}
+    if at_middles and not scales:
+        raise LexisError("time_at='mid' needs to know the bands of time; name them in timescales=.")
+    if at_middles:
+        held = InMemory(at_band_middles(held.only, breaks))
     facts = _checked_facts(held, scales)
     spans = {s: (float(edges[0]), float(edges[-1])) for s, edges in breaks.items()}
     largest = max((abs(end) for span in spans.values() for end in span), default=0.0)
@@ -170,6 +187,7 @@ def table_cohort(
         scale_states={},
         observed=None,
         labels=table.index,
+        at_middles=at_middles,
     )
 
 

@@ -1,13 +1,16 @@
 """`lexis.compare`: likelihood-ratio tests between nested fits."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.errors import EstimationWarning, LexisError, warn
+from lexis.followup.breaks import merge_breaks
 from lexis.models.cox_fit import CoxFit
 from lexis.models.fit import Fit
+from lexis.models.grids import jump_breaks
 from lexis.models.nesting import is_nested
 from lexis.numerics.limits import chi_square_p
 
@@ -17,8 +20,8 @@ _NOISE = 0.02  # what the automatic splits of two fits may add to a statistic
 def compare(small: Fit, large: Fit, *larger: Fit) -> pd.DataFrame:
     """Test each fit against the one before it, by the likelihood ratio.
 
-    The result has a row for each test, labelled by the larger formula: `statistic`, `df`, `p`.
-    The fits must be to the same follow-up, though they may split it differently.
+    The result has a row for each test, labelled by the terms that are new: `statistic`, `df`, `p`.
+    The fits must be to the same follow-up, and must read any smooth term of time in one way.
 
     Examples
     --------
@@ -26,8 +29,8 @@ def compare(small: Fit, large: Fit, *larger: Fit) -> pd.DataFrame:
     >>> lung = lexis.Lexis(lexis.datasets.load("lung"), exit={"tfe": "time"},
     ...                    exit_state="status", states={1: "Alive", 2: "Dead"})
     >>> lexis.compare(lexis.cox(lung, "age"), lexis.cox(lung, "age + C(sex)")).round(4)
-                  statistic  df       p
-    age + C(sex)      9.856   1  0.0017
+            statistic  df       p
+    C(sex)      9.856   1  0.0017
     """
     fits = [small, large, *larger]
     for fit in fits:
@@ -42,12 +45,24 @@ def compare(small: Fit, large: Fit, *larger: Fit) -> pd.DataFrame:
             EstimationWarning,
         )
     rows = [_test(one, other) for one, other in pairwise(fits)]
-    return pd.DataFrame(rows, index=[fit.formula for fit in fits[1:]])
+    return pd.DataFrame(rows, index=[_added(one, other) for one, other in pairwise(fits)])
+
+
+def _added(small: Fit, large: Fit) -> str:
+    had = {frozenset(term) for term in small._model.formula.terms}
+    new = [":".join(term) for term in large._model.formula.terms if frozenset(term) not in had]
+    return " + ".join(new) or large._title
 
 
 def _test(small: Fit, large: Fit) -> dict[str, float]:
     _require_same_data(small, large)
     pair = f"{small.formula!r} and {large.formula!r}"
+    if _smooth_scales(small) and _time_read(small) != _time_read(large):
+        raise LexisError(
+            f"{pair} read time in different pieces, and the test would charge that difference to "
+            "the added terms. Fit both in continuous time (time_at='exact'), or on one split "
+            "that includes the breaks of any band()."
+        )
     df = large._rank - small._rank
     if df <= 0:
         raise LexisError(
@@ -90,6 +105,8 @@ def _require_same_data(small: Fit, large: Fit) -> None:
             "One fit has a rate for each transition and the other one for any of them, so they "
             "count different events. Put lex_to in both formulas."
         )
+    if one.is_table != other.is_table:
+        raise LexisError("One fit is to a table and the other to follow-up; fit both to the same.")
     same = set(one.transitions) == set(other.transitions)
     if not same or not np.allclose(one.fingerprint, other.fingerprint, rtol=1e-9, atol=0):
         a, b = one.facts, other.facts
@@ -99,6 +116,25 @@ def _require_same_data(small: Fit, large: Fit) -> None:
             "transitions, weights and offset, and first leave out rows with missing values in "
             "either model."
         )
+
+
+def _smooth_scales(fit: Fit) -> set[str]:
+    """The scales on which it matters where the fit reads time."""
+    own = {fit._hazard.risk_times.scale} if isinstance(fit, CoxFit) else set()
+    return fit._hazard.shape.smooth - own
+
+
+def _time_read(fit: Fit) -> Any:
+    """Where time is read and where the pieces end; None in continuous time."""
+    cohort, at = fit._cohort, getattr(fit._refit, "at", "exact")
+    if at == "exact" or cohort.is_table:
+        return cohort.at_middles or None
+    jumps = jump_breaks(fit._hazard.shape, cohort.tolerance)
+    inner = {}
+    for scale, breaks in merge_breaks(cohort.breaks, jumps, cohort.tolerance).items():
+        low, high = cohort.facts.spans[scale]
+        inner[scale] = breaks[(breaks > low) & (breaks < high)].tolist()
+    return at, {scale: breaks for scale, breaks in inner.items() if breaks}
 
 
 def _baseline(fit: CoxFit) -> tuple[str, set[str], bool]:

@@ -13,7 +13,7 @@ from lexis.formula.variables import Columns, take
 from lexis.models.curves import result_frame
 from lexis.models.hazard import Hazard
 from lexis.models.predictions import partners, with_limits
-from lexis.models.profiles import labelled, profile_columns, profile_frame
+from lexis.models.profiles import labelled, profile_columns, profile_frame, refuse_misspelt
 from lexis.numerics.arrays import Bools
 from lexis.numerics.delta import Quantity, separate_levels
 from lexis.numerics.limits import log_limits, normal_p
@@ -54,6 +54,16 @@ def ratio_table(hazard: Hazard, profile: Any, reference: Any, level: float) -> p
     frame, other = profile_frame(profile), profile_frame(reference, "reference")
     cohort, pairing = hazard.model.cohort, partners(len(frame), len(other))
     offset = cohort.named.get("offset")
+    refuse_misspelt(frame, hazard.variables)
+    for one_side, other_side in ((frame, other), (other, frame)):
+        for scale in hazard.scales:
+            # The state says whether a time-since-event scale has started.
+            stated = (
+                "lex_from" in one_side
+                and one_side["lex_from"].isin(cohort.origins[scale].absent_in).all()
+            )
+            if stated and scale in other_side and scale not in one_side:
+                one_side[scale] = np.nan
     for name in [*hazard.variables, offset]:
         if (name in frame.columns) != (name in other.columns):
             raise LexisError(

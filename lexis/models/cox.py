@@ -13,6 +13,7 @@ from lexis.formula.expressions import unique
 from lexis.formula.factors import Factor
 from lexis.formula.parsing import Formula, parse_formula
 from lexis.models.across_parts import settled
+from lexis.models.coarseness import warn_of_unsplit_scales
 from lexis.models.cohort import Cohort, follow_up_cohort
 from lexis.models.cox_fit import CoxFit
 from lexis.models.cox_model import cox_model
@@ -57,7 +58,7 @@ def cox(
         Each combination of values gets a baseline of its own.
     split, time_at
         For other timescales in the formula, as in `poisson`. By default, in data that were never
-        split, they are followed in continuous time.
+        split, they are followed in continuous time. Records are always cut where a term jumps.
 
     The other parameters are those of `poisson`.
 
@@ -114,6 +115,8 @@ class CoxRecipe:
             estimates = conclude(model, conditioner, maximum)
         within = "strata" if times.strata else "risk sets"
         notes = self._idle_strata() + diagnose(model, estimates, f" or constant within {within}")
+        if self.at != "exact":
+            notes += warn_of_unsplit_scales(self.cohort, model.design.shape.smooth - {times.scale})
         return CoxFit(self, model, estimates, usage, notes)
 
     def _idle_strata(self) -> list[str]:

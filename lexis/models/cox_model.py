@@ -76,7 +76,7 @@ def _reading(
         return reading
 
     rows = sum(cohort.held.map(reading.count))
-    if rows > GRID_FROM_ROWS and rules.get(own) != "event":
+    if rows > GRID_FROM_ROWS and rules.get(own) != "event" and not shape.hidden_jumps:
         smooth = [scale for scale, rule in rules.items() if rule == "event"]
         grid = smooth_breaks(shape, smooth, cohort.facts.spans, tolerance, bands=256, per_knot=16)
         centred: dict[str, Rule] = {scale: "centre" if scale in grid else "mid" for scale in smooth}

@@ -54,6 +54,12 @@ class Path:
                 "curve takes the hazard there to be 0. Start the profile where follow-up does.",
                 PredictionWarning,
             )
+        elif (gap := self.hazard.unobserved(self.start, horizon)) > 0.01 * horizon:
+            warn(
+                f"Nobody was at risk in bands that make up {gap:g} of this curve's time, so it "
+                "takes the hazard there to be 0. Use wider bands, or a smooth term such as ns().",
+                PredictionWarning,
+            )
 
     @property
     def _tolerance(self) -> float:
@@ -73,7 +79,9 @@ class Path:
             times, weights = np.append(times, horizon), np.append(weights, 0.0)
         survival = self.survival(times)
         area = survival.weighted_sum(weights)
-        return replace(area, unlimited=survival.unlimited[-1:])
+        # Long after survival has reached 0, the hazard may overflow without any harm.
+        last = np.append(np.flatnonzero(survival.value == 0), len(times) - 1)[:1]
+        return replace(area, unlimited=survival.unlimited[last])
 
 
 @dataclass(frozen=True)

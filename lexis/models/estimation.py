@@ -74,9 +74,14 @@ def diagnose(model: Model, estimates: Estimates, also_aliased_with: str = "") ->
     value, _, determined = estimates.coefficients()
     names = np.array(estimates.names, dtype=object)
     if estimates.aliased_names:
-        others = names[~determined & ~estimates.maximum.aliased]
+        loose = ~determined & ~estimates.maximum.aliased
+        others = [
+            ":".join(t) or "Intercept" for t, at in model.design.terms.items() if loose[at].any()
+        ]
         partners = (
-            f" Also not determined on their own: {listing(others, 8)}." if len(others) else ""
+            f" Coefficients of {listing(others, 8)} are then not determined on their own."
+            if len(others)
+            else ""
         )
         problems.append(
             f"Not estimable, being aliased with other terms{also_aliased_with}: "
@@ -87,8 +92,8 @@ def diagnose(model: Model, estimates: Estimates, also_aliased_with: str = "") ->
         infinite = names[~np.isfinite(value) & ~estimates.maximum.aliased]
         problems.append(
             f"{_groups_without_events(model)}The likelihood is monotone, so there is no finite "
-            f"estimate of {listing(infinite, 8)}, and there are no limits. Merge the groups or "
-            "drop the term; the other coefficients are not affected."
+            f"estimate of {listing(infinite, 8)}, and there are no limits. Merge the groups, "
+            "look for outliers or drop the term; the other coefficients are not affected."
         )
     if 0 < model.cohort.facts.clusters <= len(names):
         problems.append(

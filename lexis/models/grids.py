@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from lexis.formula.learning import TimeShape
+from lexis.formula.time_shape import TimeShape
 from lexis.numerics.arrays import Floats
 from lexis.numerics.quadrature import graded, subdivide
 from lexis.numerics.times import distinct_times

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lexis.formula.learning import TimeShape
+from lexis.formula.time_shape import TimeShape
 from lexis.formula.variables import Columns
 from lexis.models.estimates import Estimates
 from lexis.models.model import Model
@@ -90,9 +90,9 @@ class Hazard:
         """The integral of the rate from the start to each of the sorted `times`."""
         ends, pieces = self.increments(start, times, step)
         position = np.searchsorted(times, ends)
-        with np.errstate(over="ignore"):
-            amount = np.exp(pieces.value)
-        finite = np.where(np.isfinite(amount), amount, 0.0)
+        amount = np.where(pieces.value > 600, np.inf, np.exp(np.minimum(pieces.value, 600)))
+        # Survival is long since 0 where this bites, and its gradient must be 0 there too.
+        finite = np.where(amount < 1e100, amount, 0.0)
 
         def running_sum(values: Floats) -> Floats:
             return np.cumsum(np.bincount(position, values, len(times) + 1)[:-1], dtype=float)
@@ -166,6 +166,14 @@ class Hazard:
             return np.inf, -np.inf
         edges = np.concatenate([[-np.inf], factor.band.breaks, [np.inf]])
         return edges[followed[0]] - origin, edges[followed[-1] + 1] - origin
+
+    def unobserved(self, start: Columns, horizon: float) -> float:
+        """The time up to the horizon that is spent in bands of a time factor without follow-up."""
+        if self.time_factor is None:
+            return 0.0
+        middles, widths = gauss_points(self.edges(start, horizon), 1)
+        level = self.time_factor.of_profiles(self.advanced(start, middles))
+        return float(widths[~self._followed(level)].sum())
 
     def default_times(self, start: Columns) -> Floats:
         """From the start until follow-up ends on one of the model's scales."""

@@ -13,6 +13,7 @@ from lexis.followup.parts import as_parts, is_follow_up
 from lexis.formula.design import combined_shape
 from lexis.formula.parsing import Formula, parse_formula
 from lexis.models.across_parts import settled
+from lexis.models.coarseness import warn_of_unsplit_scales
 from lexis.models.cohort import Cohort, follow_up_cohort, table_cohort
 from lexis.models.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
 from lexis.models.glm import maximum_from_glm
@@ -64,7 +65,8 @@ def poisson(
         that were never split are fitted in continuous time. False takes records as they are.
     time_at : "start", "mid" or "exact"
         Where in each piece of the user's split the timescales are read; by default at the start.
-        "exact" fits in continuous time whatever the split.
+        "exact" fits in continuous time whatever the split. For a table, "mid" is the middle of
+        the band.
     weights, offset, cluster : column or array
         Frequency weights; a further term of the log rate; groups for a robust covariance.
     engine : "auto" or "statsmodels"
@@ -106,8 +108,9 @@ def poisson(
                 "object itself, not its .data; it has query(), assign() and merge()."
             )
         _refuse("a table of counts", split=split, from_state=from_state, to_state=to_state)
-        _refuse("a table of counts", time_at=None if time_at == "start" else time_at)
-        cohort = table_cohort(frame, request, events, person_time, timescales)
+        _refuse("a table of counts", time_at=time_at if time_at == "exact" else None)
+        cohort = table_cohort(frame, request, events, person_time, timescales, time_at == "mid")
+        time_at = "start"
     else:
         _refuse("follow-up", timescales=timescales, events=_unless(events, "events"))
         _refuse("follow-up", person_time=_unless(person_time, "person_time"))
@@ -158,6 +161,8 @@ class PoissonRecipe:
                 maximum = maximum_from_glm(model, conditioner, maximum)
             estimates = conclude(model, conditioner, maximum)
         notes += diagnose(model, estimates)
+        if self.at != "exact" and self.may_cut:
+            notes += warn_of_unsplit_scales(self.cohort, model.design.shape.smooth)
         in_pieces = partial(lay_out, by_piece=True, fineness=fineness)
         return PoissonFit(self, model, estimates, usage, notes, self.engine, in_pieces)
 

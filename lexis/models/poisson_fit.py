@@ -1,6 +1,7 @@
 """The result of `lexis.poisson`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -50,7 +51,10 @@ class PoissonFit(Fit):
         """
         if self._layout.reading.at == "exact":
             return self._log_likelihood
-        task = partial(_count_constant, reading=self._layout.reading)
+        # Cuts that the formula itself asked for would make fits on one split incomparable.
+        task = partial(
+            _count_constant, reading=replace(self._layout.reading, cuts=self._cohort.cuts)
+        )
         return self._log_likelihood + sum(self._cohort.held.map(task))
 
     def to_statsmodels(self) -> Any:
@@ -77,7 +81,7 @@ class PoissonFit(Fit):
         size = f"about {bias:.0%}" if bias < 1 else "100% or more"
         remedy = "Fit with time_at='exact', or split more finely."
         if self._cohort.is_table:
-            remedy = "Model the bands' midpoints, as in ns(age + 2.5), or use narrower bands."
+            remedy = "Fit with time_at='mid' to read the bands at their midpoints."
         place = "start" if self._layout.reading.at == "start" else "middle"
         return (
             f"Time was read at the {place} of pieces so coarse that rates and curves are biased "
@@ -103,6 +107,10 @@ class PoissonFit(Fit):
                 place = "start" if reading.at == "start" else "middle"
                 pieces = f"piece, split in the fit ({cuts})" if cuts else "record"
                 lines["Time"] = f"read at the {place} of each {pieces}"
+        elif reading.scales:
+            lines["Time"] = (
+                f"read at the {'middle' if self._cohort.at_middles else 'start'} of each band"
+            )
         if self._layout.time_factor:
             rates = count(len(self._coefficients.levels), "rate")
             lines["Baseline"] = f"{':'.join(self._layout.time_factor.term)}, {rates}; see params"

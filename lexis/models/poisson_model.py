@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from lexis.errors import DataWarning, count, warn
+from lexis.errors import DataWarning, FormulaError, count, warn
 from lexis.followup.breaks import merge_breaks
 from lexis.formula.design import build_design, combined_shape, margins
 from lexis.formula.factors import Factor
-from lexis.formula.learning import TimeShape
 from lexis.formula.parsing import Formula, Term
+from lexis.formula.time_shape import TimeShape
 from lexis.models.cohort import Cohort
 from lexis.models.grids import jump_breaks, smooth_breaks
 from lexis.models.model import Model
@@ -37,6 +37,13 @@ def poisson_model(
 ) -> Model:
     """Each step of `fineness` halves the bands of "exact". `by_piece` forbids running sums."""
     shape = combined_shape(factors.values())
+    if at == "exact" and shape.hidden_jumps:
+        term = next(name for name, factor in factors.items() if factor.learned.shape.hidden_jumps)
+        raise FormulaError(
+            f"The term {term} jumps at times that the fit cannot work out, so it cannot be "
+            "followed in continuous time. Use band() for fixed times and cut() for each person's "
+            "own, or pass split= with breaks where it jumps."
+        )
     scales = [scale for scale in cohort.timescales if scale in formula.columns]
     absorbed = absorbable_term(formula.terms, factors)
     time_terms = _time_terms(formula, factors, scales, absorbed)

@@ -1,6 +1,7 @@
 """Profiles: the values of covariates and timescales that a prediction is for."""
 
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from itertools import product
 from typing import Any
 
@@ -13,6 +14,8 @@ from lexis.formula.variables import as_variable
 from lexis.models.cohort import Cohort
 
 RESULT_COLUMNS = ("time", "estimate", "se", "lower", "upper", "p")
+# Marks a profile that was written out key by key, where every key is meant to count.
+_TYPED = "lexis_typed"
 
 
 def profile_frame(profile: Any, argument: str = "profile") -> pd.DataFrame:
@@ -23,7 +26,9 @@ def profile_frame(profile: Any, argument: str = "profile") -> pd.DataFrame:
         values = {name: as_list(each) or [None] for name, each in (profile or {}).items()}
         if not values:
             return pd.DataFrame(index=range(1))
-        return pd.DataFrame(list(product(*values.values())), columns=list(values))
+        frame = pd.DataFrame(list(product(*values.values())), columns=list(values))
+        frame.attrs[_TYPED] = True
+        return frame
     frame = as_frame(profile, argument).reset_index(drop=True)
     if not len(frame):
         raise LexisError(f"The {argument} has no rows.")
@@ -34,6 +39,7 @@ def profile_columns(
     frame: pd.DataFrame, cohort: Cohort, names: Sequence[str], required: Sequence[str]
 ) -> dict[str, Any]:
     """The named variables in the form that the fit has them in, with timescales filled in."""
+    refuse_misspelt(frame, names)
     columns = {}
     for name in names:
         if name in cohort.timescales:
@@ -48,6 +54,23 @@ def profile_columns(
             if pair not in cohort.transitions:
                 raise DataError(f"The fit does not cover the transition {pair[0]} -> {pair[1]}.")
     return columns
+
+
+def refuse_misspelt(frame: pd.DataFrame, variables: Sequence[str]) -> None:
+    """Other keys are only labels, so one that was meant for a variable would do nothing."""
+    if not frame.attrs.get(_TYPED):
+        return
+    lacking = {name.casefold(): name for name in variables if name not in frame.columns}
+    for key in frame.columns.difference(list(variables), sort=False):
+        if near := get_close_matches(str(key).casefold(), lacking, 1, cutoff=0.88):
+            raise LexisError(
+                f"The model has no variable {key!r}. Did you mean {lacking[near[0]]!r}?"
+            )
+        if key in ("time", "times"):
+            raise LexisError(
+                f"The model has no variable {key!r}. Give a timescale's value under its own name, "
+                "and the times of a curve as times=."
+            )
 
 
 def labelled(frame: pd.DataFrame, used: Sequence[str]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The rows that one part of the data gives to a model, as plain arrays."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -145,6 +145,17 @@ def select_counts(
     records = _complete(table, request, time > 0, counts, time, start, np.arange(len(table)))
     records.omitted["no person-time"] = _omission(time == 0, counts, table.index)
     return records
+
+
+def at_band_middles(rows: Records, breaks: Mapping[str, Floats]) -> Records:
+    """A table's rows with each time moved to the middle of its band, unless that is open."""
+    middles = {}
+    for scale, time in rows.start.items():
+        band = np.searchsorted(breaks[scale], time, "right")
+        closed = (band > 0) & (band < len(breaks[scale]))
+        edges = [breaks[scale].take(band + side, mode="clip") for side in (-1, 0)]
+        middles[scale] = np.where(closed, (edges[0] + edges[1]) / 2, time)
+    return replace(rows, start=middles)
 
 
 def _complete(

@@ -43,6 +43,8 @@ def curves(
     **style
         Passed on to `Axes.plot`.
     """
+    if hasattr(table, "rate_ratios"):
+        raise LexisError("curves draws a prediction, as in curves(fit.survival(profile)).")
     table = as_frame(table, "table")
     require_columns(table, ["estimate"], "table")
     about = table.attrs.get("lexis", {})
@@ -61,7 +63,8 @@ def curves(
     groups = table.groupby(keys, sort=False, observed=True, dropna=False) if keys else [((), table)]
     for values, rows in groups:
         named = [
-            f"{literal(key)} = {literal(v).strip()}" for key, v in zip(keys, values, strict=True)
+            literal(v) if key == "state" else f"{literal(key)} = {literal(v).strip()}"
+            for key, v in zip(keys, values, strict=True)
         ]
         text = ", ".join([*([literal(label)] if label else []), *named])
         _draw(ax, rows.sort_values(x, kind="stable"), x, text, bands, steps, log, style)

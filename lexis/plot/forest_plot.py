@@ -39,6 +39,7 @@ def forest(ratios: Any, *, ax: "Axes | None" = None, color: Any = "C0") -> "Axes
     ax.set_xlabel(table.attrs.get("lexis", {}).get("quantity", "Rate ratio"))
     for row in range(len(table)):
         text = f"{estimate[row]:.2f} ({lower[row]:.2f} to {upper[row]:.2f})"
+        text = "1 (reference)" if lower[row] == upper[row] == 1 else text
         ax.text(
             1.02,
             row,

@@ -12,6 +12,7 @@ from tests.cohorts import follow, random_table
 
 TABLE = random_table(1).assign(events=lambda d: d.dead, person_time=lambda d: d.stop - d.start)
 LX = follow(TABLE)
+SEXES = TABLE.sex.to_numpy()
 
 
 def design(formula, table=TABLE):
@@ -138,6 +139,10 @@ def test_whole_numbers_do_not_overflow():
     assert_allclose(lexis.poisson(whole, formula).params, lexis.poisson(real, formula).params)
 
 
+def test_booleans_add_up():
+    assert_allclose(design("0 + I((x > 0) + (sex == 1))").iloc[:, 0], (TABLE.x > 0) * 1 + TABLE.sex)
+
+
 def test_a_factor_with_one_level_is_named():
     with pytest.warns(EstimationWarning, match="group has the single level 'a'"):
         lexis.poisson(LX.query("group == 'a'"), "x + group")
@@ -157,6 +162,9 @@ def test_a_factor_with_one_level_is_named():
         ("TABLE.x", "uses no column of the data"),
         ("Ns(x, df=3)", "Unknown function 'Ns'. Did you mean 'ns'"),
         ("I(x ^ 2)", "not a power"),
+        ("x + x ** 2", r"write I\(x \*\* 2\)"),
+        ("x + strata(group)", "strata= of cox"),
+        ("I(x * SEXES)", "SEXES has a value for each row, add it with assign"),
         ("ns(x)", "either knots=.* or df="),
         ("ns(x, 4)", "write df=4"),
         ("ns(x, knots=[1])", "at least 2 distinct"),

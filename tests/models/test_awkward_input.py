@@ -164,7 +164,7 @@ def test_age_period_and_cohort():
         exit_state="dead",
     )
     with pytest.warns(
-        errors.EstimationWarning, match="aliased.*'cohort'.*on their own.*'age', 'per'"
+        errors.EstimationWarning, match="aliased.*'cohort'.*'age', 'per' are then not determined"
     ):
         fit = lexis.poisson(lx, "age + per + cohort + sex")
     reduced = lexis.poisson(lx, "age + per + sex")

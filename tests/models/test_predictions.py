@@ -229,8 +229,11 @@ def test_curves_from_a_table_need_its_timescales():
     curve = fit.cumulative_hazard({"age": 40}, [25, 30])
     assert_allclose(curve.estimate, [0.1 + 0.4 + 0.45, 1.4])
     assert curve.se[0] == pytest.approx(np.sqrt(0.01 + 0.04 + 0.0225))
-    with pytest.warns(errors.PredictionWarning, match="midpoints"):
+    with pytest.warns(errors.PredictionWarning, match="time_at='mid'"):
         lexis.poisson(counts, "age", timescales=["age"]).rate({"age": 50})
+    remedied = lexis.poisson(counts, "age", timescales=["age"], time_at="mid")
+    by_hand = lexis.poisson(counts.assign(age=counts.age + 5), "age")
+    assert_allclose(remedied.rate({"age": 50}), by_hand.rate({"age": 50}))
 
 
 @pytest.mark.parametrize(
@@ -280,3 +283,24 @@ def test_the_summary_says_what_was_analysed_and_escapes_users_text():
     flipped = lexis.poisson(follow(table), "C(group, Treatment('a'))")._repr_html_()
     assert "<script>" not in flipped
     assert "&lt;script&gt;" in flipped
+
+
+def test_keys_that_would_do_nothing_are_refused(fits):
+    fit = fits["smooth"]
+    with pytest.raises(lexis.LexisError, match="no variable 'Tfe'. Did you mean 'tfe'"):
+        fit.rate(MAN | {"Tfe": 100})
+    with pytest.raises(lexis.LexisError, match="Did you mean 'sex'"):
+        fit.rate_ratio({"Sex": 2, "age": 70}, {"Sex": 1, "age": 60})
+    with pytest.raises(lexis.LexisError, match="as times="):
+        fit.survival(MAN | {"time": 365})
+
+
+def test_a_band_without_follow_up_on_the_way_is_pointed_out():
+    cells = lexis.tabulate(follow(random_table(6)), split={"age": 5})
+    with pytest.warns(errors.PredictionWarning, match="bands that make up 5 of this curve's time"):
+        lexis.poisson(cells[cells.age != 55], "C(age)").survival({"age": 50}, [15])
+
+
+def test_a_horizon_far_beyond_the_last_survivor(lung):
+    means = lexis.poisson(lung, "tfe").restricted_mean({}, [1e4, 1e6])
+    assert_allclose(*means[["estimate", "se"]].to_numpy(), rtol=1e-7)

@@ -1,0 +1,82 @@
+"""Terms that jump along a timescale."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import lexis
+from lexis.errors import EstimationWarning, FormulaError
+from tests.cohorts import follow, random_table
+
+TABLE = random_table(2, size=400)
+LX = follow(TABLE)
+FITS = {
+    "continuous": lambda formula: lexis.poisson(LX, formula),
+    "split there": lambda formula: lexis.poisson(LX.split(age=[55, 60]), formula),
+    "split elsewhere": lambda formula: lexis.poisson(LX.split(tfe=100), formula),
+    "cox": lambda formula: lexis.cox(LX, formula, timescale="tfe"),
+    "cox, split": lambda formula: lexis.cox(LX.split(tfe=[100]), formula, timescale="tfe"),
+}
+
+
+@pytest.mark.parametrize("fit", FITS.values(), ids=FITS)
+@pytest.mark.parametrize(
+    "written",
+    [
+        "I(age > 60)",
+        "I(age >= 60)",
+        "I(60 < age)",
+        "I(~(age <= 60))",
+        "I(age / 10 - 1 > 5)",
+        "np.where(age > 60, 1, 0)",
+        "age.between(60, 500)",
+        "band(age * 12, [720])",
+    ],
+)
+def test_every_way_to_write_a_step_gives_the_band(fit, written):
+    assert_allclose(fit(written).params, fit("band(age, [60])").params, rtol=1e-9)
+
+
+def test_a_narrow_window_is_cut_exactly():
+    window = lexis.poisson(LX, "I((age > 55) & (age <= 55.6))").rate({"age": 55}).estimate.item()
+    cell = lexis.tabulate(LX, split={"age": [55, 55.6]}).query("age == 55")
+    assert window == pytest.approx(cell.rate.item())
+
+
+@pytest.mark.parametrize("split", [None, {"tfi": 1}])
+def test_after_the_event(split):
+    lx = lexis.Lexis(
+        TABLE.assign(ill=np.where(TABLE.sex == 1, 0.0, np.nan)),
+        entry={"tfe": "start", "tfi": "ill"},
+        exit={"tfe": "stop"},
+        exit_state="dead",
+        event_scales=["tfi"],
+    )
+    expected = lexis.poisson(lx, "sex").params
+    assert_allclose(lexis.poisson(lx, "I(since(tfi) > 0)", split=split).params, expected)
+    assert_allclose(lexis.poisson(lx, "I(~(since(tfi) <= 0))", split=split).params, expected)
+    with pytest.warns(EstimationWarning, match="single level True"):
+        lexis.poisson(lx, "I(since(tfi) >= 0)", split=split)
+
+
+@pytest.mark.parametrize(
+    "formula", ["I(tfe > w)", "C(tfe // 2)", "np.floor(age)", "band(tfe - w, [0])"]
+)
+def test_jumps_that_cannot_be_found_are_refused_in_continuous_time(formula):
+    with pytest.raises(FormulaError, match="jumps at times that the fit cannot work out"):
+        lexis.poisson(LX, formula)
+
+
+def test_a_difference_of_scales_does_not_jump():
+    fixed = LX.assign(age_at_0=TABLE.age0 - TABLE.start)
+    for term in ("band({}, [50, 60])", "I({} > 55)"):
+        moving, still = (lexis.poisson(fixed, term.format(x)) for x in ("age - tfe", "age_at_0"))
+        assert_allclose(moving.params, still.params, rtol=1e-9)
+
+
+def test_a_smooth_scale_in_the_long_pieces_of_another_is_pointed_out():
+    with pytest.warns(EstimationWarning, match="split, but not on 'tfe'.*time_at='exact'"):
+        lexis.poisson(LX.split(age=10), "tfe")
+    with pytest.warns(EstimationWarning, match="split, but not on 'tfe'"):
+        lexis.cox(LX, "tfe", timescale="age", split={"age": 10})
+    assert not lexis.poisson(LX.split(age=0.1), "tfe").summary().notes
