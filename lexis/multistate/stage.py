@@ -13,8 +13,8 @@ from lexis.multistate.persons import Entrants
 from lexis.multistate.step_matrices import StepMatrices
 from lexis.multistate.steps import Steps
 from lexis.multistate.structure import Structure
-from lexis.nonparametric.matrix_products import carry_forward, range_products
 from lexis.numerics.arrays import Floats, Ints
+from lexis.numerics.matrix_products import carry_forward, range_products
 
 _STEEP = 2.0
 

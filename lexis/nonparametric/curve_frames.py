@@ -108,12 +108,11 @@ def curve_frame(
     times: Any,
     ci: str,
     level: float,
-    states: Sequence[Any] | None = None,
 ) -> pd.DataFrame:
     """The curves at `times`, or else at their origin, their steps and the end of follow-up."""
     wanted = None if times is None else read_report_times(sample, times, "times")
     curves = estimate_curves(sample, estimator, until=np.inf if wanted is None else wanted[-1])
-    return tabulate_curves(sample, curves, quantity, wanted, ci, level, states)
+    return tabulate_curves(sample, curves, quantity, wanted, ci, level)
 
 
 def tabulate_curves(

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lexis.nonparametric.matrix_products import carry_forward, multiply, range_products
 from lexis.numerics.arrays import Floats, Ints
+from lexis.numerics.matrix_products import carry_forward, multiply, range_products
 
 
 @dataclass(frozen=True)

@@ -6,26 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import (
-    DataError,
-    DataWarning,
-    LexisError,
-    PredictionWarning,
-    TooLargeError,
-    check_choice,
-    count,
-    listing,
-    warn,
-)
+from lexis.errors import DataError, LexisError, TooLargeError, check_choice, count
 from lexis.followup.core import Lexis, require_lexis
 from lexis.followup.states import find_state
-from lexis.nonparametric.curve_frames import LIMITS, Curve, curve_frame, name_few
+from lexis.nonparametric.curve_frames import (
+    LIMITS,
+    Curve,
+    estimate_curves,
+    read_report_times,
+    tabulate_curves,
+)
 from lexis.nonparametric.jackknife import Influences, curve_variance
-from lexis.nonparametric.matrix_products import carry_forward
 from lexis.nonparametric.risk_sets import RiskSets
-from lexis.nonparametric.sample import Sample, at_risk_again, select, weights_change
+from lexis.nonparametric.sample import Sample, select, weights_change
+from lexis.nonparametric.state_doubts import check_initial_state, warn_of_returns, warn_of_states
 from lexis.numerics.arrays import Bools, Floats, Ints
 from lexis.numerics.limits import check_level
+from lexis.numerics.matrix_products import carry_forward
 from lexis.numerics.memory import available_memory, format_bytes
 
 # Absorbing states do not act on one another, so they are taken a few at a time.
@@ -103,47 +100,15 @@ def aalen_johansen(
             "robust=False to read them as sampling weights."
         )
     if initial is not None:
-        _check_initial_state(sample, initial)
+        check_initial_state(sample, initial)
     transient = np.array([state in dict(transitions) for state in states])
-    _warn_of_returns(sample)
+    warn_of_returns(sample)
     estimator = partial(_occupancy, initial=initial, transient=np.flatnonzero(transient))
-    return curve_frame(sample, estimator, "Probability", times, ci, level, states)
-
-
-def _check_initial_state(sample: Sample, initial: int) -> None:
-    state, late = listing([sample.lx.states[initial]]), []
-    for label, records in zip(sample.labels(), sample.by_group(), strict=True):
-        entries = records.entry[records.origin == initial]
-        if not len(entries):
-            raise DataError(
-                f"Nobody is at risk in from_state={state} on {sample.scale!r} in {label}. Choose "
-                "another state or start, or leave the group out with query()."
-            )
-        if entries.min() > records.entry.min() + sample.tolerance:
-            late.append(f"{label} before {entries.min():g}")
-    if late:
-        warn(
-            f"Nobody is at risk in from_state={state} in {name_few(late)}, so the curves take the "
-            "rates out of it as 0 until then. Begin later, with start=.",
-            PredictionWarning,
-        )
-
-
-def _warn_of_returns(sample: Sample) -> None:
-    records, lx = sample.records, sample.lx
-    followed = np.bincount(lx._frame["lex_from"].array.codes, minlength=len(lx.states)) > 0
-    absorbed = ~followed[records.target]
-    if sample.scale in lx._clocks and (again := at_risk_again(sample, absorbed)).any():
-        ids = lx._frame["lex_id"].iloc[records.row[again]].unique()
-        ends = records.target[absorbed & np.isin(records.person, records.person[again])]
-        warn(
-            f"Follow-up goes on after the absorbing state "
-            f"{listing(lx.states[code] for code in np.unique(ends))} for "
-            f"{count(len(ids), 'person')} (ids {listing(ids)}), so the probabilities describe "
-            "nobody. Let each record begin in the state that the one before ended in; for the "
-            "mean number of recurrent events, use nelson_aalen.",
-            DataWarning,
-        )
+    wanted = None if times is None else read_report_times(sample, times, "times")
+    until = np.inf if wanted is None else wanted[-1]
+    curves = estimate_curves(sample, estimator, until=until)
+    warn_of_states(sample, curves, initial, until)
+    return tabulate_curves(sample, curves, "Probability", wanted, ci, level, states)
 
 
 def _occupancy(sample: Sample, risk: RiskSets, initial: int | None, transient: Ints) -> Curve:

@@ -3,7 +3,7 @@ from functools import reduce
 import numpy as np
 import pytest
 
-from lexis.nonparametric.matrix_products import carry_forward, range_products
+from lexis.numerics.matrix_products import carry_forward, range_products
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 8, 13])
