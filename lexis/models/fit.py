@@ -11,7 +11,7 @@ import pandas as pd
 from lexis.errors import LexisError
 from lexis.followup.transitions import Transition
 from lexis.formula.parsing import Formula
-from lexis.models import contrasts, predictions, residuals, wald
+from lexis.models import adjusted, contrasts, predictions, residuals, wald
 from lexis.models.coefficients import Coefficients
 from lexis.models.hazard import Hazard
 from lexis.models.report import Summary, cohort_facts
@@ -166,8 +166,6 @@ class Fit(ABC):
         The rest are either at their means (`method="means"`) or averaged over the cohort's persons
         (`method="standardized"`). With `reference`, the difference between the two.
         """
-        from lexis.models import adjusted
-
         self._check_curves()
         return adjusted.adjusted_survival(self._hazard, profile, times, method, reference, level)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import LexisError, unknown
+from lexis.errors import LexisError, PredictionWarning, listing, unknown, warn
 from lexis.followup.columns import numbers
 from lexis.formula.variables import as_variable, take
 from lexis.models.cohort import Cohort
@@ -47,11 +47,15 @@ class Population:
 
 @dataclass(frozen=True)
 class Entrants:
-    """A cohort's persons at their first record in the fit, and the longest follow-up of any."""
+    """A cohort's persons at their first record in the fit, and the longest follow-up of any.
+
+    The `changing` covariates have other values in some later records.
+    """
 
     hazard: Hazard
     persons: Population
     longest: float
+    changing: set[str]
 
     @classmethod
     def of(cls, hazard: Hazard) -> "Entrants":
@@ -67,7 +71,9 @@ class Entrants:
         columns = {name: as_variable(first[j], name) for j, name in enumerate(hazard.variables)}
         weight = first["weight"].to_numpy()
         persons = Population(columns, first["offset"].to_numpy(), weight / weight.sum())
-        return cls(hazard, persons, float((first["exit"] - first["entry"]).max()))
+        longest = float((first["exit"] - first["entry"]).max())
+        changing = changing_covariates(cohort) if len(first) < cohort.facts.records else set()
+        return cls(hazard, persons, longest, changing)
 
     def under(self, frame: pd.DataFrame, argument: str) -> list[Population]:
         """The persons with the values of each profile in place of their own."""
@@ -83,6 +89,13 @@ class Entrants:
         names = [name for name in hazard.variables if _is_set(name, frame, cohort)]
         given = profile_columns(frame, cohort, names, hazard.required)
         own = {name: values for name, values in self.persons.columns.items() if name not in given}
+        if held := sorted(self.changing & set(own)):
+            warn(
+                f"The adjusted curve holds {listing(held)} at each person's first value, despite "
+                "changes during follow-up, so it is not the cohort's survival. Give a value in the "
+                f"{argument}, adjust for a column of first values, or use lexis.Multistate.",
+                PredictionWarning,
+            )
         sets_offset = offset in frame.columns
         offsets = numbers(frame, offset if sets_offset else 0.0, argument)
         rest = Population(own, self.persons.log_offset * (not sets_offset), self.persons.share)
@@ -106,6 +119,28 @@ def row_groups(columns: Sequence[Any], size: int) -> Ints:
             return codes
         group = pd.factorize(group * len(distinct) + codes)[0]
     return group
+
+
+def changing_covariates(cohort: Cohort) -> set[str]:
+    """The covariates that take several values in one person, and scales that start on the way."""
+    if cohort.is_table:
+        return set()
+    found: set[str] = set().union(*cohort.held.map(_changing))
+    return found - {"lex_to"}
+
+
+def _changing(records: Records) -> set[str]:
+    person = pd.factorize(records.person)[0]
+    some_row = np.empty(person.max(initial=-1) + 1, dtype=np.intp)
+    some_row[person] = np.arange(len(person))
+    found = set()
+    unstarted = {scale: np.isnan(time) for scale, time in records.start.items()}
+    for name, values in (records.covariates | unstarted).items():
+        codes = values.codes if isinstance(values, pd.Categorical) else values
+        other = codes[some_row[person]]
+        if ((codes != other) & ~pd.isna(codes)).any():
+            found.add(name)
+    return found
 
 
 def _is_set(name: str, frame: pd.DataFrame, cohort: Cohort) -> bool:

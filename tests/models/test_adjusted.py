@@ -172,7 +172,9 @@ def test_a_changing_covariate_is_taken_at_the_first_record():
     lx = lx.assign(z=lx.data.x + (lx.data.tfe - lx.data.start) / 5)
     fit = lexis.poisson(lx, "z")
     expected = fit.survival(pd.DataFrame({"z": TABLE.x}), 2).estimate.mean()
-    assert_allclose(fit.adjusted_survival(times=2).estimate, expected)
+    with pytest.warns(PredictionWarning, match="holds 'z' at each person's first"):
+        assert_allclose(fit.adjusted_survival(times=2).estimate, expected)
+    assert_allclose(fit.adjusted_survival({"z": 1}, 2), fit.survival({"z": 1}, 2))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -240,9 +242,9 @@ def test_time_since_an_event_follows_the_state():
     for state in (0, "Ill"):
         each = fit.survival(TABLE[["x"]].assign(lex_from=state), 2).estimate
         assert_allclose(fit.adjusted_survival({"lex_from": state}, 2).estimate, each.mean())
-    assert_allclose(
-        fit.adjusted_survival(times=2), fit.adjusted_survival({"lex_from": 0}, 2).iloc[:, 1:]
-    )
+    with pytest.warns(PredictionWarning, match="holds 'lex_from', 'tfi' at each"):
+        held = fit.adjusted_survival(times=2)
+    assert_allclose(held, fit.adjusted_survival({"lex_from": 0}, 2).iloc[:, 1:])
 
 
 def test_refusals(monkeypatch):
