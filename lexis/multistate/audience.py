@@ -1,12 +1,13 @@
 """Whom a result is about: each profile by itself, or set in everybody of a population."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError, LexisError, unknown
+from lexis.errors import DataError, LexisError, PredictionWarning, listing, unknown, warn
 from lexis.followup.columns import as_frame, describe, numbers, refuse_rows
 from lexis.followup.core import Lexis
 from lexis.followup.records import history_order
@@ -33,6 +34,14 @@ def read_audience(
         if weights is not None:
             raise LexisError("weights= is for averaging over a population; give population= too.")
         persons = read_persons(structure, frame, start)
+        # A frame may carry other columns along; in a dict, each name was written to have effect.
+        known = [*used, *structure.timescales]
+        if isinstance(profile, Mapping) and (idle := [n for n in profile if n not in known]):
+            warn(
+                f"No rate depends on {listing(idle)} in the {argument}, so it has no effect. The "
+                f"model's variables are {listing(used, 20)}.",
+                PredictionWarning,
+            )
         rows = np.arange(len(frame))[:, None]
         return Audience(labels, [persons.entrants(row, np.ones(1)) for row in rows])
     for name in frame.columns:

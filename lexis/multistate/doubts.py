@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, DataWarning, listing, warn
+from lexis.models.population import changing_covariates
 from lexis.models.records import Records
 from lexis.multistate.rates import Rate
 from lexis.multistate.structure import Structure
@@ -18,7 +19,7 @@ _FEWEST_TO_JUDGE = 10
 
 def check_variables(structure: Structure) -> None:
     for fit in structure.fits:
-        if not fit._cohort.is_table and (names := set().union(*fit._cohort.held.map(_changing))):
+        if names := changing_covariates(fit._cohort) - {"lex_from", *fit._cohort.timescales}:
             warn(
                 f"In the fit {fit.formula!r}, {listing(sorted(names))} changes during follow-up, "
                 "but a multistate model holds covariates at the profile's values. Write what "
@@ -28,14 +29,21 @@ def check_variables(structure: Structure) -> None:
     for rate in structure.rates:
         arrivals = [r.origin for r in structure.rates if r.target == rate.origin]
         if arrivals and not rate.fit._cohort.is_table:
-            entries = _entries(structure, rate)
+            at_zero, encoded = _judge_entries(structure, rate)
             earlier = set(arrivals) - set(structure.reachable(rate.origin))
-            _check_scales(structure, rate, entries if earlier else entries[:0], arrivals)
-            _check_covariates(structure, rate, entries)
+            _check_scales(structure, rate, at_zero if earlier else [], arrivals)
+            for name, clock in encoded.items():
+                warn(
+                    f"In the fit of {rate.name}, {name!r} seems to encode the time of entering "
+                    f"{rate.pair[0]!r} on {clock!r}. It would stay at the profile's value whenever "
+                    "that happens, which is wrong unless people start there. Write it with "
+                    f"timescales, as in I({clock} - since(time_in_state)).",
+                    DataWarning,
+                )
 
 
 def _check_scales(
-    structure: Structure, rate: Rate, entries: pd.DataFrame, arrivals: list[int]
+    structure: Structure, rate: Rate, at_zero: list[str], arrivals: list[int]
 ) -> None:
     """Refuse to run a time since an event as if it were an ordinary clock."""
     cohort, state = rate.fit._cohort, rate.pair[0]
@@ -44,8 +52,7 @@ def _check_scales(
             continue
         absent = cohort.origins[scale].absent_in
         begins_here = state not in absent and any(structure.states[a] in absent for a in arrivals)
-        at_zero = len(entries) >= _FEWEST_TO_JUDGE and (entries[scale].abs() <= cohort.tolerance)
-        if begins_here or np.all(at_zero):
+        if begins_here or scale in at_zero:
             raise DataError(
                 f"The rate of {rate.name} depends on {scale!r}, which seems to count time since "
                 f"entering {state!r}. If it does, pass scale_starts={{{scale!r}: {state!r}}}; if "
@@ -53,23 +60,39 @@ def _check_scales(
             )
 
 
-def _check_covariates(structure: Structure, rate: Rate, entries: pd.DataFrame) -> None:
-    cohort, state = rate.fit._cohort, rate.pair[0]
-    clocks = [s for s in cohort.timescales if rate.origin not in structure.restarts.get(s, ())]
+def _judge_entries(structure: Structure, rate: Rate) -> tuple[list[str], dict[str, str]]:
+    """The scales that are 0 on entering the rate's origin, and covariates that follow a clock then.
+
+    The records are judged where they are held, so that only names leave a distributed cohort.
+    """
+    cohort = rate.fit._cohort
+    alone = len({origin for origin, _ in cohort.transitions}) == 1
+    marks = sorted(structure.restarted_by(rate.origin) & set(cohort.timescales))
+    not_covariates = (*cohort.timescales, "lex_from", "lex_to")
+    verdict = partial(
+        _verdict,
+        clocks=[scale for scale in cohort.timescales if scale not in marks],
+        covariates=[name for name in rate.hazard.variables if name not in not_covariates],
+        tolerance=cohort.tolerance,
+    )
+    task = partial(_first_records, state=rate.pair[0], alone=alone, marks=marks)
+    return cohort.held.gather(task, verdict)
+
+
+def _verdict(
+    parts: list[pd.DataFrame], clocks: list[str], covariates: list[str], tolerance: float
+) -> tuple[list[str], dict[str, str]]:
+    entries = pd.concat(parts, ignore_index=True)
+    zero = entries[clocks].abs() <= tolerance
+    at_zero = [clock for clock in clocks if len(zero) >= _FEWEST_TO_JUDGE and zero[clock].all()]
     # Those who were in the state from the outset have a baseline age equal to their age at entry.
-    entered = entries[~(entries[clocks].abs() <= cohort.tolerance).any(axis=1)]
-    for name in rate.hazard.variables:
-        if name not in (*cohort.timescales, "lex_from", "lex_to"):
-            for clock in clocks:
-                if _follows(entered[name], entered[clock]):
-                    warn(
-                        f"In the fit of {rate.name}, {name!r} seems to encode the time of entering "
-                        f"{state!r} on {clock!r}. It would stay at the profile's value whenever "
-                        "that happens, which is wrong unless people start there. Write it with "
-                        f"timescales, as in I({clock} - since(time_in_state)).",
-                        DataWarning,
-                    )
-                    break
+    entered = entries[~zero.any(axis=1)]
+    return at_zero, {
+        name: clock
+        for name in covariates
+        for clock in reversed(clocks)
+        if _follows(entered[name], entered[clock])
+    }
 
 
 def _follows(values: pd.Series, time: pd.Series) -> bool:
@@ -83,16 +106,8 @@ def _follows(values: pd.Series, time: pd.Series) -> bool:
     return bool(np.abs(np.diff(rank)).sum() <= 1.1 * np.ptp(rank))
 
 
-def _entries(structure: Structure, rate: Rate) -> pd.DataFrame:
-    """The first record of persons in the rate's state of origin, as far as they can be told."""
-    cohort = rate.fit._cohort
-    alone = len({origin for origin, _ in cohort.transitions}) == 1
-    marks = sorted(structure.restarted_by(rate.origin) & set(cohort.timescales))
-    task = partial(_first_records, state=rate.pair[0], alone=alone, marks=marks)
-    return pd.concat(cohort.held.map(task), ignore_index=True)
-
-
 def _first_records(records: Records, state: Hashable, alone: bool, marks: list[str]) -> Any:
+    """The first record of persons in a state, as far as they can be told."""
     inside = np.full(len(records), alone)
     if "lex_from" in records.covariates:
         inside = np.asarray(records.covariates["lex_from"] == state)
@@ -103,17 +118,3 @@ def _first_records(records: Records, state: Hashable, alone: bool, marks: list[s
     records, person = records[person < _MOST_ENTRIES], person[person < _MOST_ENTRIES]
     order = np.lexsort((next(iter(records.start.values())), person))
     return pd.DataFrame(records[order[np.diff(person[order], prepend=-1) > 0]].at_entry())
-
-
-def _changing(records: Records) -> set[str]:
-    """The covariates that take several values in one person."""
-    person = pd.factorize(records.person)[0]
-    some_row = np.empty(person.max(initial=-1) + 1, dtype=np.intp)
-    some_row[person] = np.arange(len(person))
-    found = set()
-    for name, values in records.covariates.items():
-        codes = values.codes if isinstance(values, pd.Categorical) else values
-        other = codes[some_row[person]]
-        if name not in ("lex_from", "lex_to") and ((codes != other) & ~pd.isna(codes)).any():
-            found.add(name)
-    return found

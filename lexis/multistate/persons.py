@@ -155,9 +155,16 @@ def _clock(
     first = [rate.fit._cohort for rate in structure.leaving(state.tolist())]
     known_at_start = not first or any(scale in cohort.timescales for cohort in first)
     if not (known_at_start and any(each.zero_for_all and not each.absent_in for each in origins)):
+        runs_at_start = any(
+            not cohort.is_table and scale in cohort.origins and not cohort.origins[scale].absent_in
+            for cohort in first
+        )
+        hint = (
+            " If that is time since entering a state, say so in Multistate(..., "
+            f"scale_starts={{{scale!r}: state}})."
+        )
         raise LexisError(
             f"The profile needs a value of {scale!r}, which the rate of {users[0].name} depends "
-            "on. If that is time since entering a state, say so in Multistate(..., "
-            f"scale_starts={{{scale!r}: state}})."
+            f"on.{'' if runs_at_start else hint}"
         )
     return np.zeros(len(frame))

@@ -10,6 +10,7 @@ from lexis.followup.transitions import Transition, show_transitions
 from lexis.formula.variables import Columns, take
 from lexis.models.fit import Fit
 from lexis.models.hazard import Hazard, LogRates
+from lexis.models.own_paths import where_followed
 from lexis.models.reading import just_before
 from lexis.models.step_hazard import StepHazard
 from lexis.numerics.arrays import Floats, Ints
@@ -85,7 +86,6 @@ class Rate:
             assert hazard.time_factor is not None
             needed = {name: start[name] for name in hazard.baseline_variables}
             level = hazard.time_factor.of_profiles(self._advanced(needed, who, elapsed))
-        followed = hazard._followed(level)
         if set(hazard.model.design.variables()) & set(hazard.scales):
             design = hazard.design_rows(self._advanced(start, who, elapsed), len(who))
         else:
@@ -94,11 +94,12 @@ class Rate:
             if not (gradient or maximum.flat.size or maximum.unbounded.size):
                 with np.errstate(divide="ignore"):
                     value = (design @ maximum.params)[who] + np.log(baseline.rate)[level]
-                return LogRates(np.where(followed, value, -np.inf), np.empty((len(who), 0)), level)
+                return where_followed(
+                    hazard, LogRates(value, np.empty((len(who), 0)), level), value
+                )
             design = design.take(who, axis=0)
         found = hazard._at_levels(design, level)
-        value = np.where(followed, found.value, -np.inf)
-        return self._checked(LogRates(value, found.gradient, np.maximum(level, 0)))
+        return self._checked(where_followed(hazard, found, found.value))
 
     def _advanced(self, start: Columns, who: Ints, elapsed: Floats) -> Columns:
         return {

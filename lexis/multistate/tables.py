@@ -68,7 +68,9 @@ def state_table(
         asked = asked[~np.maximum.accumulate(outside[:, 1].max(axis=0) > TOLERATED_OUTSIDE)]
         outside, rows = outside[:, :, : len(asked)], rows[: len(asked) * len(names)]
         results = [{k: v[: len(rows)] for k, v in each.items()} for each in results]
-    warn_outside(structure, outside[:, 0, -1], outside[:, 1].max(axis=1), "later estimates are NaN")
+    # The first instants of a default grid may come before anybody's entry without harm.
+    before = outside[:, 0, -1] if by_default else outside[:, 0].max(axis=1)
+    warn_outside(structure, before, outside[:, 1].max(axis=1), "later estimates are NaN")
 
     profiles = len(results)
     state = pd.Categorical.from_codes(

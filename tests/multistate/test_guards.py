@@ -168,3 +168,25 @@ def test_a_coarse_split_still_warns():
     model = Multistate(fit_each(illness_death(), "tfe", split={"tfe": 2000}))
     with pytest.warns(PredictionWarning, match="coarse"):
         model.occupancy(times=100)
+
+
+def test_a_name_that_no_rate_depends_on_is_not_taken_for_no_effect():
+    model = Multistate(smooth_fits())
+    with pytest.warns(PredictionWarning, match="No rate depends on 'Tfe' in the profile"):
+        model.occupancy(AGE | {"Tfe": 900}, 100)
+    with pytest.warns(PredictionWarning, match="No rate depends on 'chemo' in the reference"):
+        model.occupancy(AGE, 100, reference=AGE | {"chemo": 1})
+    assert model.occupancy(pd.DataFrame([AGE | {"name": "A"}]), 100).name.tolist() == ["A"] * 3
+
+
+def test_time_before_the_follow_up_warns_whatever_later_times_are_asked_for(lung):
+    model = Multistate({("Alive", "Dead"): lexis.cox(lung, "age")})
+    with pytest.warns(PredictionWarning, match="50% of the time comes before anybody"):
+        model.occupancy(AGE | {"tfe": -5}, [10, 900])
+
+
+def test_a_scale_that_runs_from_the_start_is_not_taken_for_time_in_a_state():
+    table = lexis.datasets.load("lung")
+    lx = lexis.Lexis(table, entry={"age": "age"}, duration="time", exit_state=table.status == 2)
+    with pytest.raises(LexisError, match=r"needs a value of 'age', .* depends on\.$"):
+        Multistate({(False, True): lexis.poisson(lx, "age")}).occupancy(times=1)
