@@ -1,5 +1,8 @@
 """Residuals of each record or person, and Schoenfeld's of each event."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +14,8 @@ from lexis.models.model import record_totals
 from lexis.models.step_hazard import StepHazard
 from lexis.models.store import Store
 from lexis.numerics.arrays import Floats, Ints
-from lexis.numerics.profile_likelihood import event_deviations
+from lexis.numerics.blocks import Rows
+from lexis.numerics.profile_likelihood import Baseline, event_deviations
 from lexis.numerics.times import band_starting, distinct_times, time_tolerance
 from lexis.progress import progress
 
@@ -119,13 +123,37 @@ def cox_snell_hazard(hazard: Hazard) -> tuple[Floats, Floats, Floats]:
 
 def _record_sums(store: Store, estimates: Estimates, kind: str) -> Floats:
     """For each record (across), its events and expected events, or else its conditioned score."""
+    records, params, baseline = store.records, estimates.params, estimates.baseline
     with progress("Residuals"):
-        records, totals = store.records, record_totals(store, estimates.params, estimates.baseline)
+        if kind in _OF_COUNTS and baseline is not None:
+            totals = record_totals(_Folded(store, params), params[:0], _without_means(baseline))
+        else:
+            totals = record_totals(store, params, baseline)
     if records.weight is not None and kind != "dfbeta":
         totals /= records.weight
     if kind in _OF_COUNTS:
         return np.array([records.events, np.maximum(records.events - totals[0], 0.0)])
     return totals[1:]
+
+
+class _Folded(Store):
+    """A store with each row's rate ratio taken into its exposure, which spares all the scores."""
+
+    def __init__(self, store: Store, params: Floats) -> None:
+        self.records, self._store, self._params, events = store.records, store, params, store.events
+        risk = events.risk * np.exp(params @ events.design)
+        self.events = replace(events, design=events.design[:0], risk=risk)
+
+    def __iter__(self) -> Iterator[Rows]:
+        for rows in self._store:
+            assert isinstance(rows, Rows)
+            yield replace(rows, design=rows.design[:0], exposure=rows.risk(self._params))
+
+
+def _without_means(baseline: Baseline) -> Baseline:
+    if (ties := baseline.ties) is not None:
+        ties = replace(ties, spared_mean=ties.spared_mean[:0], event_mean=ties.event_mean[:0])
+    return replace(baseline, mean=baseline.mean[:0], ties=ties)
 
 
 def _from_counts(kind: str, events: Floats, expected: Floats) -> Floats:
