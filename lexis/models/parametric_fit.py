@@ -14,6 +14,7 @@ from lexis.models.fit import Fit
 from lexis.models.law_hazard import LawHazard
 from lexis.models.predictions import Profiles, partners, with_limits
 from lexis.models.profiles import profile_frame
+from lexis.models.report import Summary
 from lexis.numerics.arrays import Floats
 from lexis.numerics.delta import Quantity
 from lexis.numerics.limits import log_limits, plain_limits
@@ -45,6 +46,17 @@ class ParametricFit(Fit):
     def on_boundary(self) -> bool:
         """Whether a Makeham constant was estimated to be 0."""
         return self._hazard.law.has_constant and not self._hazard.interior
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Makeham's `log_constant` has none, since a log of 0 does not mean a constant of 0."""
+        return self._without_constant(super().pvalues)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """What was analysed and left out, and a table of the coefficients (as `.table`)."""
+        summary = super().summary(level)
+        summary.table["p"] = self._without_constant(summary.table["p"])
+        return summary
 
     def law_parameters(self, profile: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The textbook parameters of each profile's law, named in the column `parameter`.
@@ -108,6 +120,9 @@ class ParametricFit(Fit):
         log_ratio = self._linear(rows[0] - rows[1], one.log_offset - two.log_offset)
         log_ratio += hazard.log_excess(one.columns) - hazard.log_excess(two.columns)
         return table.assign(**contrasts.ratio_columns(hazard, log_ratio, level))
+
+    def _without_constant(self, p: pd.Series) -> pd.Series:
+        return p.mask((p.index == "log_constant") & self._hazard.law.has_constant)
 
     def _linear(self, rows: Floats, offset: Floats) -> Quantity:
         self._estimates.require_estimable(rows, "The law for this profile")

@@ -347,3 +347,13 @@ def test_makehams_constant_is_tested_on_its_boundary():
     curved = lexis.poisson(follow(TABLE), "x + ns(t, df=5)", **OPTIONS)
     with pytest.warns(EstimationWarning, match="not nested"):
         lexis.compare(fitted("makeham"), curved)
+
+
+def test_makehams_constant_has_no_wald_p_value():
+    rng = np.random.default_rng(1)
+    time = np.minimum(rng.exponential(50, 2000), np.log1p(2000 * rng.exponential(size=2000)) * 10)
+    lx = lexis.Lexis(pd.DataFrame({"time": time, "dead": 1}), exit={"t": "time"}, exit_state="dead")
+    fit = lexis.parametric(lx, "1", law="makeham")
+    assert np.isfinite(fit.bse).all()
+    for p in (fit.pvalues, fit.summary().table["p"]):
+        assert p.index[p.isna()].tolist() == ["log_constant"]
