@@ -1,6 +1,6 @@
 """Fits to a cohort in Parquet files that is larger than the memory of its Dask workers.
 
-python -m benchmarks.distributed [--persons 20000000] [--memory "2 GB"]
+python -m benchmarks.distributed [--persons 20000000] [--memory "2 GB"] [--cox]
 """
 
 import argparse
@@ -88,7 +88,7 @@ def iterations() -> Iterator[list[tuple[float, float, int]]]:
         yield found
 
 
-def run(folder: Path, client: Client) -> dict[str, Any]:
+def run(folder: Path, client: Client, works: list[str]) -> dict[str, Any]:
     """Print a row for each piece of work, and return the fits' coefficients."""
     workers = set(client.nthreads())
 
@@ -104,12 +104,13 @@ def run(folder: Path, client: Client) -> dict[str, Any]:
     lx = lexis.distributed.Lexis(table, entry={"age": "age"}, duration="time", exit_state="dead")
     report("Read and check", began)
     estimates = {}
-    for work, fit in FITS.items():
+    for work in works:
         began = time.perf_counter()
         with iterations() as found:
-            estimates[work] = fit(lx).params[list(TRUTH)]
-        # The first evaluations of a Poisson model are on samples, and give its starting values.
-        _, seconds, sent = zip(*(each for each in found if each[0] == found[-1][0]), strict=True)
+            estimates[work] = FITS[work](lx).params[list(TRUTH)]
+        # A Poisson model is also evaluated on samples, for its starting values and its grid.
+        events = max(found)[0]
+        _, seconds, sent = zip(*(each for each in found if each[0] == events), strict=True)
         typical = f"{statistics.median(seconds):.2f}", f"{statistics.median(sent) / 1e6:.2f}"
         report(work, began, str(len(seconds)), *typical)
     return estimates
@@ -123,7 +124,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--persons", type=int, default=20_000_000)
     parser.add_argument("--memory", default="2 GB", help="the limit of each worker")
+    parser.add_argument("--cox", action="store_true", help="fit a Cox model too")
     options = parser.parse_args()
+    works = [work for work in FITS if options.cox or not work.startswith("Cox")]
     print(f"{options.persons:,} persons, {options.memory} and one thread a worker\n")
     row(*HEADINGS)
     row("---", *["---:"] * (len(HEADINGS) - 1))
@@ -142,10 +145,10 @@ def main() -> None:
                 silence_logs=logging.ERROR,
             )
             with cluster, Client(cluster) as client:
-                results.append(run(Path(scratch, "cohort"), client))
+                results.append(run(Path(scratch, "cohort"), client, works))
     one, two = results
-    apart = max((one[work] - two[work]).abs().max() for work in FITS)
-    error = max(abs(one[work][name] - TRUTH[name]) for work in FITS for name in TRUTH)
+    apart = max((one[work] - two[work]).abs().max() for work in works)
+    error = max(abs(one[work][name] - TRUTH[name]) for work in works for name in TRUTH)
     print(
         f"\nThe coefficients from one and two workers differ by at most {apart:.1g}, and from the "
         f"true ones by at most {error:.1g}. The client and scheduler peaked at "

@@ -39,6 +39,9 @@ def current_client() -> Client | None:
 class Step:
     """A task, frozen as it is now, to be run on many partitions."""
 
+    # Passes go to and fro, so that each starts with the partitions that were not spilled to disk.
+    backwards = False
+
     def __init__(self, task: Callable[..., Any]) -> None:
         self._number = next(_steps)
         function: Any = task.func if isinstance(task, partial) else task
@@ -52,6 +55,13 @@ class Step:
     def __call__(self, partition: int, *inputs: Delayed) -> Delayed:
         origin = (self._number, partition)
         return delayed(_run)(self._task, origin, *inputs, dask_key_name=self._key(""))
+
+    def on_each(self, nodes: list[Delayed]) -> list[Delayed]:
+        made = []
+        for k, node in enumerate(nodes):
+            with dask.annotate(priority=-(len(nodes) - k if Step.backwards else 1 + k)):
+                made.append(self(k, node))
+        return made
 
     def _key(self, suffix: str) -> str:
         return f"{self._name}{suffix}-{uuid.uuid4().hex}"
@@ -98,8 +108,7 @@ class Partitions(Held[Part]):
 
     def then(self, task: Callable[[Part], Result]) -> "Partitions[Result]":
         """Like `derive`, but the results are not kept."""
-        step = Step(task)
-        return self.rearranged(lambda nodes: [step(k, node) for k, node in enumerate(nodes)])
+        return self.rearranged(Step(task).on_each)
 
     def then_each(self, tasks: dict[int, Callable[[Part], Result]]) -> "Partitions[Result]":
         """Like `then`, with a task for each partition's number. Those without one are left out."""
@@ -156,6 +165,7 @@ class Partitions(Held[Part]):
     def _fetch(self, nodes: list[Delayed]) -> list[Any]:
         with dask.config.set(_NO_SIZE_WARNING):
             (outcomes,) = [dask.compute(*each, optimize_graph=False) for each in one_pass([nodes])]
+        Step.backwards = not Step.backwards
         return attempt(_listed, (-1, 0), *outcomes).report(self._reported)
 
 
