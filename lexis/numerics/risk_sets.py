@@ -31,6 +31,7 @@ class Cover(Protocol):
 
 def _products(weight: Floats, design: Floats) -> Iterator[Floats]:
     """The weight, then the weight times each row of the design. Each overwrites the one before."""
+    weight = weight.view(float)  # ufunc.at is 30 times slower on a dtype that was unpickled
     yield weight
     product = np.empty_like(weight)
     for column in design:
