@@ -71,7 +71,7 @@ def settled(fit: AnyFit) -> AnyFit:
     if not fit._cohort.held.local:
         fit.summary()
         fit._cohort.fingerprint  # noqa: B018 (a cached property)
-        getattr(fit._hazard, "_spans", None)
+        getattr(fit._hazard, "stratum_spans", None)
     return fit
 
 

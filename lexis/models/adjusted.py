@@ -144,7 +144,7 @@ class _Averaged:
         entry = persons.columns[hazard.baseline_variables[0]]
         if isinstance(hazard, StepHazard):
             stratum = hazard.risk_times.stratum(persons.columns, len(persons))
-            return hazard._spans[:, stratum] - entry
+            return hazard.stratum_spans[:, stratum] - entry
         spans = [np.add(hazard.support(persons.start(row)), entry[row]) for row in self._strata]
         return np.array(spans).T[:, self._stratum] - entry
 

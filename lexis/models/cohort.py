@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError, DataWarning, FormulaError, LexisError, count, listing, warn
+from lexis.errors import (
+    DataError,
+    DataWarning,
+    EstimationWarning,
+    FormulaError,
+    LexisError,
+    count,
+    listing,
+    warn,
+)
 from lexis.followup.breaks import merge_breaks
 from lexis.followup.columns import as_list, require_columns
 from lexis.followup.parts import Held, InMemory, Parts
@@ -221,6 +230,12 @@ def _checked_facts(held: Held[Records], timescales: Sequence[str]) -> Facts:
         raise DataError(f"There are no events to analyse{after}.")
     if missing.rows:
         warn(f"Left out {found}.", DataWarning)
+    if not facts.whole_weights and not facts.clusters:
+        warn(
+            "The weights are not whole numbers, but are taken as frequencies. For sampling or "
+            "inverse-probability weights that makes the limits wrong: add cluster='lex_id'.",
+            EstimationWarning,
+        )
     if facts.clusters == 1:
         raise DataError("cluster has a single value; a robust covariance needs many clusters.")
     return facts

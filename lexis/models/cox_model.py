@@ -28,20 +28,23 @@ def cox_model(
     at: TimeAt,
     efron: bool,
 ) -> Model:
-    implied = _implied_by_baseline(formula, factors, risk_times.scale)
+    implied = _implied_by_baseline(formula, factors, risk_times)
     reading = _reading(cohort, formula, factors, risk_times, at)
     factors = settle_levels(factors, cohort, reading.every_point, cut_at_bands=True)
     design = build_design(formula.terms, factors, implied)
     return Model(cohort, formula, design, CoxLayout(design, reading), risk_times.size, efron)
 
 
-def _implied_by_baseline(formula: Formula, factors: Mapping[str, Factor], own: str) -> list[Term]:
-    """The intercept, and the parts of interactions that are functions of the timescale alone."""
+def _implied_by_baseline(
+    formula: Formula, factors: Mapping[str, Factor], times: RiskTimes
+) -> list[Term]:
+    """The intercept, and the parts of interactions that depend only on the timescale and strata."""
+    free = {times.scale, *(factor.columns[0] for factor in times.strata)}
     implied: list[Term] = [()]
     for term in formula.terms:
-        timed = tuple(name for name in term if factors[name].columns == [own])
-        if len(timed) < len(term):
-            implied += [each for each in margins(timed) if each not in implied]
+        part = tuple(name for name in term if set(factors[name].columns) <= free)
+        if len(part) < len(term):
+            implied += [each for each in margins(part) if each not in implied]
     return implied
 
 

@@ -84,7 +84,7 @@ class Hazard:
     def log_rates(self, columns: Columns, size: int) -> LogRates:
         """NaN in a band of a profiled baseline that nobody was followed in."""
         level = self.time_factor.of_profiles(columns) if self.time_factor else None
-        return self._at_levels(self.design_rows(columns, size), level)
+        return self.at_levels(self.design_rows(columns, size), level)
 
     def cumulative(self, start: Columns, times: Floats, step: float | None = None) -> Quantity:
         """The integral of the rate from the start to each of the sorted `times`."""
@@ -132,7 +132,7 @@ class Hazard:
         if rates.level is None:
             return ends, LogRates(value, rates.gradient, None)
         # As in Cox's model, nothing accrues where nobody was at risk.
-        kept = self._followed(rates.level)
+        kept = self.followed(rates.level)
         return ends[kept], LogRates(value[kept], rates.gradient[kept], rates.level[kept])
 
     def edges(self, start: Columns, horizon: float) -> Floats:
@@ -173,7 +173,7 @@ class Hazard:
             return 0.0
         middles, widths = gauss_points(self.edges(start, horizon), 1)
         level = self.time_factor.of_profiles(self.advanced(start, middles))
-        return float(widths[~self._followed(level)].sum())
+        return float(widths[~self.followed(level)].sum())
 
     def default_times(self, start: Columns) -> Floats:
         """From the start until follow-up ends on one of the model's scales."""
@@ -195,11 +195,12 @@ class Hazard:
             for name, values in start.items()
         }
 
-    def _at_levels(self, design: Floats, level: Ints | None) -> LogRates:
+    def at_levels(self, design: Floats, level: Ints | None) -> LogRates:
+        """The log-rates of conditioned design rows, each at its level of a profiled baseline."""
         value, baseline = design @ self.estimates.params, self.estimates.baseline
         gradient = design
         if level is not None and baseline is not None:
-            followed = self._followed(level)
+            followed = self.followed(level)
             counts = followed & (baseline.rate[level] > 0)
             gradient = (design - baseline.mean.T[level]) * counts[:, None]
             with np.errstate(divide="ignore"):
@@ -207,7 +208,8 @@ class Hazard:
         self.estimates.require_estimable(gradient, "The rate for this profile")
         return LogRates(*self.estimates.at_the_limit(value, gradient), level)
 
-    def _followed(self, level: Ints) -> Any:
+    def followed(self, level: Ints) -> Any:
+        """Which of these levels of a profiled baseline had anybody at risk."""
         assert self.estimates.baseline is not None
         return (level >= 0) & self.estimates.baseline.exposed[level]
 

@@ -69,12 +69,12 @@ class LawHazard(Hazard):
         width = self.law.widths(origin + edges[:-1], duration)
         mass, lag, _ = decay_moments(self.clock.decay(self.estimates.params), width)
         lag = np.where(np.isfinite(mass), lag, 0.0)
-        mean = self._at_levels(design - np.outer(lag, self.clock.direction), None)
+        mean = self.at_levels(design - np.outer(lag, self.clock.direction), None)
         pace = origin + ends if self.law.on_log else 1.0
         value = mean.value + self.slope * lag + np.log(mass * pace)
         if not self.interior:
             return ends, LogRates(value, mean.gradient, None)
-        steady = self._at_levels(self._constant_rows(design, columns), None)
+        steady = self.at_levels(self._constant_rows(design, columns), None)
         value = np.append(value, steady.value + np.log(duration))
         return np.tile(ends, 2), LogRates(value, np.vstack([mean.gradient, steady.gradient]), None)
 

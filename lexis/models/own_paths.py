@@ -57,7 +57,7 @@ class OwnPaths:
         read = just_before(elapsed, events.tolerance) if hazard.reading.jumps else elapsed
         columns = take(persons.columns, person)
         columns |= {scale: columns[scale] + read for scale in hazard.scales}
-        logs = hazard._at_levels(hazard.design_rows(columns, len(person)), level)
+        logs = hazard.at_levels(hazard.design_rows(columns, len(person)), level)
         position = band_ending(self.times[:-1], elapsed, events.tolerance)
         return Terms(person, position, logs)
 
@@ -112,5 +112,5 @@ def where_followed(hazard: Hazard, rates: LogRates, value: Floats) -> LogRates:
     """The rates with another value. As in Cox's model, nothing accrues where nobody was at risk."""
     if rates.level is None:
         return LogRates(value, rates.gradient, None)
-    value = np.where(hazard._followed(rates.level), value, -np.inf)
+    value = np.where(hazard.followed(rates.level), value, -np.inf)
     return LogRates(value, rates.gradient, np.maximum(rates.level, 0))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import count
-from lexis.followup.transitions import show_transitions
+from lexis.followup.transitions import Transition, show_transitions
 from lexis.models.cohort import Cohort
 from lexis.models.store import Usage
 from lexis.numerics.memory import format_bytes
@@ -68,6 +68,11 @@ def cohort_facts(cohort: Cohort) -> dict[str, str]:
         joined = "each with its own rate" if cohort.stacked else "as one rate"
         several = f" ({joined})" if len(cohort.transitions) > 1 else ""
         lines["Transition"] = show_transitions(cohort.transitions) + several
+        if competing := _competing(cohort):
+            lines["Competing"] = (
+                f"{show_transitions(competing)}, taken as censoring. For probabilities use "
+                "cumulative_incidence or Multistate, not survival"
+            )
         rows = f"{count(cohort.persons, 'person')}, {count(facts.records, 'record')}"
     time = f"{facts.person_time:,.0f}" if facts.person_time >= 1e4 else f"{facts.person_time:,.5g}"
     lines["Analysed"] = f"{rows}, {count(facts.events, 'event')}, person-time {time}"
@@ -88,6 +93,19 @@ def cohort_facts(cohort: Cohort) -> dict[str, str]:
     elif not facts.whole_weights:
         lines["Weights"] += "; taken as frequencies. For sampling weights, add cluster='lex_id'"
     return lines
+
+
+def _competing(cohort: Cohort) -> list[Transition]:
+    """Other ways out of the states that the model is about."""
+    assert cohort.observed is not None
+    origins = dict.fromkeys(origin for origin, _ in cohort.transitions)
+    return [
+        (origin, target)
+        for origin in origins
+        if origin in cohort.observed.index
+        for target, number in cohort.observed.loc[origin].items()
+        if number and origin != target and (origin, target) not in cohort.transitions
+    ]
 
 
 def describe_usage(usage: Usage, unit: str) -> str:

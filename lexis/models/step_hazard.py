@@ -60,7 +60,7 @@ class StepHazard(Hazard):
         stratum = times.stratum(columns, size)
         level = times.levels_up_to(edges[band], stratum) - 1
         jumps = level >= times.levels_up_to(edges[band - 1], stratum)
-        rates = self._at_levels(self.design_rows(columns, size), np.where(jumps, level, -1))
+        rates = self.at_levels(self.design_rows(columns, size), np.where(jumps, level, -1))
         value = np.where(jumps, rates.value - np.log(edges[band] - edges[band - 1]), -np.inf)
         return LogRates(np.where(inside, value, np.nan), rates.gradient, np.maximum(level, 0))
 
@@ -74,14 +74,14 @@ class StepHazard(Hazard):
         columns = self.advanced(
             start, just_before(elapsed, tolerance) if self.reading.jumps else elapsed
         )
-        return elapsed - tolerance, self._at_levels(self.design_rows(columns, len(level)), level)
+        return elapsed - tolerance, self.at_levels(self.design_rows(columns, len(level)), level)
 
     def edges(self, start: Columns, horizon: float) -> Floats:
         return np.unique([0.0, horizon, *np.minimum(self._jumps(start, horizon)[1], horizon)])
 
     def support(self, start: Columns) -> tuple[float, float]:
         stratum, origin = self.risk_times.stratum(start, 1)[0], start[self.risk_times.scale][0]
-        return self._spans[0, stratum] - origin, self._spans[1, stratum] - origin
+        return self.stratum_spans[0, stratum] - origin, self.stratum_spans[1, stratum] - origin
 
     def default_times(self, start: Columns) -> Floats:
         horizon = max(self.support(start)[1], 0.0)
@@ -99,7 +99,7 @@ class StepHazard(Hazard):
         return level, times.level_times[level] - origin
 
     @cached_property
-    def _spans(self) -> Floats:
+    def stratum_spans(self) -> Floats:
         """The first entry (row 0) and last exit (row 1) in each stratum."""
         spans = np.array(self.model.cohort.held.map(partial(_stratum_spans, times=self.risk_times)))
         return np.array([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])

@@ -98,7 +98,7 @@ class Rate:
                     hazard, LogRates(value, np.empty((len(who), 0)), level), value
                 )
             design = design.take(who, axis=0)
-        found = hazard._at_levels(design, level)
+        found = hazard.at_levels(design, level)
         return self._checked(where_followed(hazard, found, found.value))
 
     def _advanced(self, start: Columns, who: Ints, elapsed: Floats) -> Columns:

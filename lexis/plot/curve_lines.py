@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _RESULTS = ("estimate", "se", "lower", "upper", "p", "at_risk", "events")
+_MOST_LINES_INSIDE = 5  # a longer legend would cover the curves
 
 
 def curves(
@@ -75,7 +76,9 @@ def curves(
     ax.margins(x=0)
     ax.set_xlabel(literal(about.get("time", x) if x == "time" else x))
     ax.set_ylabel(literal(about.get("quantity", "Estimate")))
-    if ax.get_legend_handles_labels()[0]:
+    if (lines := len(ax.get_legend_handles_labels()[0])) > _MOST_LINES_INSIDE:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1))
+    elif lines:
         ax.legend(frameon=False)
     return ax
 

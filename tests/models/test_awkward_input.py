@@ -286,3 +286,26 @@ def test_several_transitions_or_timescales_must_be_chosen_among():
     assert either == pytest.approx(table.end.isin(["a", "b"]).sum() / table.stop.sum())
     with pytest.raises(lexis.LexisError, match="Choose one with timescale="):
         lexis.cox(follow(table), "x")
+
+
+@each_model
+def test_fractional_weights_ask_for_a_robust_covariance(model):
+    lx = follow(random_table(12)).assign(w=lambda d: d.w / 4)
+    with pytest.warns(errors.EstimationWarning, match="add cluster='lex_id'"):
+        model(lx, "x", weights="w")
+    assert "robust" in repr(model(lx, "x", weights="w", cluster="lex_id"))
+
+
+def test_stacked_causes_in_strata_equal_separate_fits():
+    table = random_table(13, size=400).assign(end=lambda d: d.dead * d.w.clip(1, 2).astype(int))
+    lx = lexis.Lexis(
+        table, exit={"t": "stop"}, exit_state="end", states={0: "Well", 1: "A", 2: "B"}
+    )
+    joint = lexis.cox(lx, "lex_to:(C(sex) + x)", to_state=["A", "B"], strata="lex_to")
+    for cause in "AB":
+        alone = lexis.cox(lx, "C(sex) + x", to_state=cause)
+        assert_allclose(
+            joint.params[[f"lex_to[{cause}]:{name}" for name in alone.params.index]], alone.params
+        )
+    assert "Competing" not in joint.summary().facts
+    assert alone.summary().facts["Competing"].startswith("Well -> A, taken as censoring")

@@ -6,6 +6,9 @@ import pytest
 import lexis
 from tests.models.cox_examples import NAMES, R, agree, both_ties, changing_fit, full_fit
 
+# R's reference data have fractional weights, and its model-based errors are compared too.
+pytestmark = pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
+
 PROFILE = {"x": 0.7, "group": "b", "shift": 0.2, "tfe": 0}
 BOTH_CENTRES = PROFILE | {"centre": [1, 2]}
 

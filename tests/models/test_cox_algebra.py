@@ -9,6 +9,9 @@ from lexis.errors import EstimationWarning, PredictionWarning
 from tests.cohorts import follow, random_cohort, random_table
 from tests.models.cox_examples import agree, both_ties, from_zero, full_fit
 
+# R's reference data have fractional weights, and its model-based errors are compared too.
+pytestmark = pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
+
 # In no order, and with a missing value. With r = exp(b), the risk sets are:
 #   time 1: A B C D E      2 r + 3   A dies; B is censored, but counts; F enters, but does not
 #   time 2: C D E F        2 r + 2   C and D die together

@@ -5,6 +5,9 @@ import lexis
 from tests.cohorts import follow, random_cohort, random_table
 from tests.models.cox_examples import COHORT, R, agree, both_ties, changing_fit, from_zero, full_fit
 
+# R's reference data have fractional weights, and its model-based errors are compared too.
+pytestmark = pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
+
 every_transform = pytest.mark.parametrize("transform", ["km", "rank", "identity", "log"])
 
 

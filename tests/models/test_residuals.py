@@ -15,6 +15,9 @@ from tests.models.cox_examples import (
     full_fit,
 )
 
+# R's reference data have fractional weights, and its model-based errors are compared too.
+pytestmark = pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
+
 
 def in_r_order(residuals):
     """R lists events by stratum, then time."""

@@ -111,8 +111,10 @@ def test_clusters_get_robust_wald_tests():
         assert select(copied, direction, "lr").fit.formula == "x"
     with pytest.raises(lexis.LexisError, match="AIC takes no account of clusters"):
         select(copied)
+    with pytest.warns(EstimationWarning, match="not whole numbers"):
+        weighted = lexis.poisson(follow(TABLE), "x", weights=TABLE.w / 7)
     with pytest.warns(EstimationWarning, match="sampling weights"):
-        drop_one(lexis.poisson(follow(TABLE), "x", weights=TABLE.w / 7))
+        drop_one(weighted)
 
 
 def test_an_aliased_term_goes_first_and_is_never_added():

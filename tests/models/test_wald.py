@@ -7,6 +7,9 @@ from lexis.errors import EstimationWarning
 from tests.cohorts import follow, random_cohort, random_table
 from tests.models.cox_examples import agree, full_fit
 
+# R's reference data have fractional weights, and its model-based errors are compared too.
+pytestmark = pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
+
 
 def statistic(fit, contrasts):
     value = contrasts @ fit.params.to_numpy()
