@@ -58,5 +58,5 @@ def machine() -> str:
         versions.append(
             subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout
         )
-    python = f"Python {platform.python_version()}"
-    return f"{processor}, {os.cpu_count()} cores, {platform.system()}; {python}, {', '.join(versions)}."
+    software = ", ".join([f"Python {platform.python_version()}", *versions])
+    return f"{processor}, {os.cpu_count()} cores, {platform.system()}; {software}."

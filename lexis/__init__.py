@@ -19,15 +19,15 @@ if TYPE_CHECKING:
     from lexis import plot as plot
     from lexis import rates as rates
     from lexis.followup.core import Lexis as Lexis
-    from lexis.followup.storage import load as load
+    from lexis.followup.saving.storage import load as load
     from lexis.io import read as read
-    from lexis.models.compare import compare as compare
+    from lexis.models.choice.compare import compare as compare
+    from lexis.models.choice.selection import drop_one as drop_one
+    from lexis.models.choice.selection import select as select
     from lexis.models.cox import cox as cox
-    from lexis.models.fit import Fit as Fit
     from lexis.models.parametric import parametric as parametric
     from lexis.models.poisson import poisson as poisson
-    from lexis.models.selection import drop_one as drop_one
-    from lexis.models.selection import select as select
+    from lexis.models.results.fit import Fit as Fit
     from lexis.multistate import Multistate as Multistate
     from lexis.multistate import cumulative_incidence as cumulative_incidence
     from lexis.multistate import life_expectancy as life_expectancy
@@ -46,14 +46,14 @@ __version__ = "0.1.0"
 _SUBPACKAGES = ("actuarial", "datasets", "distributed", "plot", "rates")
 _EXPORTS = {
     "followup.core": ["Lexis"],
-    "followup.storage": ["load"],
+    "followup.saving.storage": ["load"],
     "io": ["read"],
-    "models.compare": ["compare"],
+    "models.choice.compare": ["compare"],
     "models.cox": ["cox"],
-    "models.fit": ["Fit"],
+    "models.results.fit": ["Fit"],
     "models.parametric": ["parametric"],
     "models.poisson": ["poisson"],
-    "models.selection": ["drop_one", "select"],
+    "models.choice.selection": ["drop_one", "select"],
     "multistate": ["Multistate", "cumulative_incidence", "life_expectancy"],
     "nonparametric": [
         "aalen_johansen",

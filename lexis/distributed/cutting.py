@@ -18,11 +18,11 @@ from lexis.distributed.parts import (
     with_sources_as_index,
 )
 from lexis.errors import LexisError, collected_warnings
-from lexis.followup import cutting
 from lexis.followup.columns import as_frame
 from lexis.followup.core import Lexis
-from lexis.followup.cut_states import Rank, Whole
-from lexis.followup.moments import check_strangers, find_persons
+from lexis.followup.history import cutting
+from lexis.followup.history.cut_states import Rank, Whole
+from lexis.followup.history.moments import check_strangers, find_persons
 from lexis.followup.states import refuse_lookalikes
 from lexis.numerics.arrays import Bools, Ints
 

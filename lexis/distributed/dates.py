@@ -14,14 +14,14 @@ import pandas as pd
 
 from lexis.distributed.partitions import Partitions
 from lexis.errors import DataError, collected_warnings
-from lexis.followup.calendar_scales import date_column
+from lexis.followup.calendar.date_columns import Stamps, TypedDates, WrittenDates, parse_column
+from lexis.followup.calendar.date_order import settle_order
+from lexis.followup.calendar.date_rules import DateRules
+from lexis.followup.calendar.date_text import Form
+from lexis.followup.calendar.dates import _other_dates, decimal_years, read_dates
+from lexis.followup.calendar.scales import date_column
+from lexis.followup.calendar.sentinels import settle_sentinels
 from lexis.followup.columns import describe
-from lexis.followup.date_columns import Stamps, TypedDates, WrittenDates, parse_column
-from lexis.followup.date_order import settle_order
-from lexis.followup.date_rules import DateRules
-from lexis.followup.date_text import Form
-from lexis.followup.dates import _other_dates, decimal_years, read_dates
-from lexis.followup.sentinels import settle_sentinels
 
 _OF_EACH_KIND = 6
 # No date between these is within a year of one that may be a placeholder.

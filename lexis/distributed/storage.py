@@ -12,9 +12,9 @@ from dask.delayed import delayed
 from lexis.distributed.partitions import Partitions
 from lexis.distributed.parts import SpreadParts
 from lexis.errors import DataError, LexisError
-from lexis.followup import storage
 from lexis.followup.core import Lexis
 from lexis.followup.paths import as_path
+from lexis.followup.saving import storage
 
 # Written last, so that a folder without it is known to be unfinished. Readers of Parquet pass
 # over names that begin with an underscore.

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, LexisError, caller_frame, count, listing, unknown
-from lexis.followup import counting_process, covariates, cutting, renaming, summaries
+from lexis.followup import counting_process, summaries
 from lexis.followup.breaks import merge_breaks, resolve_breaks
-from lexis.followup.calendar_scales import scales_from_dates
+from lexis.followup.calendar.scales import scales_from_dates
 from lexis.followup.columns import RESERVED, as_frame, as_list, column, private_copy
+from lexis.followup.history import covariates, cutting, renaming
+from lexis.followup.history.timeline import Timeline
 from lexis.followup.intervals import read_intervals
 from lexis.followup.merging import merge_columns
 from lexis.followup.records import assemble, check_histories, is_event, settle_zero_length
 from lexis.followup.splitting import split_records
 from lexis.followup.states import is_entry_column, read_states
-from lexis.followup.timeline import Timeline
 from lexis.numerics.arrays import Floats
 
 
@@ -313,7 +314,7 @@ class Lexis:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the follow-up to a Parquet file, which `lexis.load` reads back."""
-        from lexis.followup.storage import save
+        from lexis.followup.saving.storage import save
 
         save(self, path)
 

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lexis.errors import DataWarning, LexisError, listing, warn
+from lexis.followup.calendar.date_columns import TypedDates
+from lexis.followup.calendar.date_text import mostly_dates
 from lexis.followup.cells import MISSING, point_at, refuse_cells
 from lexis.followup.columns import as_list
-from lexis.followup.date_columns import TypedDates
-from lexis.followup.date_text import mostly_dates
 from lexis.followup.threads import in_parallel
 from lexis.io.doubts import warn_of_lookalikes, warn_of_rounded_ids, warn_of_units
 from lexis.io.numbers import WrittenNumbers, is_number, settle_decimal

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lexis.errors import DataError, LexisError, listing
+from lexis.followup.calendar.date_text import Form, parse
 from lexis.followup.cells import FILE_ROW, MISSING
-from lexis.followup.date_text import Form, parse
 from lexis.followup.threads import in_parallel
 from lexis.io.text import is_text, tidy, tidy_cell
 from lexis.numerics.arrays import Bools

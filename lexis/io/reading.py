@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, LexisError, check_choice
+from lexis.followup.calendar.date_rules import DateRules
+from lexis.followup.calendar.dates import decimal_years, read_dates
 from lexis.followup.columns import as_frame, as_list, private_copy, require_columns
-from lexis.followup.date_rules import DateRules
-from lexis.followup.dates import decimal_years, read_dates
 from lexis.followup.paths import existing_file
 from lexis.io.column_types import Declared, blank_markers, convert_text, plain_numbers, text_cells
 from lexis.io.compact_dates import holds_compact_dates

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from lexis.errors import DataError, TooLargeError, listing
-from lexis.followup.date_rules import ORIGINS
+from lexis.followup.calendar.date_rules import ORIGINS
 from lexis.io.sources import check_size
 
 MOST_CELLS = 200_000_000

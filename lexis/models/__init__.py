@@ -1,5 +1,5 @@
 """Poisson, Cox and parametric models, their results and their tests.
 
-A fit goes through `cohort` (which rows), `vocabulary` (the formula's factors), a layout (how rows
-become blocks of arrays), and `estimation`; `fit` holds the result.
+Each of the three entry points takes its rows through `inputs` and `engine`, and returns one of the
+`results`, whose methods are served by `prediction`, `adjustment` and `checks`.
 """

@@ -12,16 +12,16 @@ from lexis.followup.parts import as_parts
 from lexis.formula.expressions import unique
 from lexis.formula.factors import Factor
 from lexis.formula.parsing import Formula, parse_formula
-from lexis.models.across_parts import settled
-from lexis.models.coarseness import warn_of_unsplit_scales
-from lexis.models.cohort import Cohort, follow_up_cohort
-from lexis.models.cox_fit import CoxFit
-from lexis.models.cox_model import cox_model
-from lexis.models.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
-from lexis.models.reading import TimeAt
-from lexis.models.records import Request
-from lexis.models.risk_times import RiskTimes
-from lexis.models.vocabulary import learn_factors, settle_levels
+from lexis.models.engine.cox_model import cox_model
+from lexis.models.engine.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
+from lexis.models.engine.reading import TimeAt
+from lexis.models.engine.risk_times import RiskTimes
+from lexis.models.inputs.across_parts import settled
+from lexis.models.inputs.cohort import Cohort, follow_up_cohort
+from lexis.models.inputs.records import Request
+from lexis.models.inputs.vocabulary import learn_factors, settle_levels
+from lexis.models.results.coarseness import warn_of_unsplit_scales
+from lexis.models.results.cox_fit import CoxFit
 from lexis.numerics.memory import parse_bytes
 from lexis.progress import progress
 

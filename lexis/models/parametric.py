@@ -19,16 +19,17 @@ from lexis.followup.parts import as_parts
 from lexis.formula.design import build_design
 from lexis.formula.expressions import unique
 from lexis.formula.parsing import Formula, parse_formula
-from lexis.models.cohort import Cohort, follow_up_cohort
-from lexis.models.estimation import conclude, diagnose, explain_failure
-from lexis.models.facts import added
-from lexis.models.law_hazard import LawHazard
-from lexis.models.laws import CONSTANT, LAWS, Law, LawLayout
-from lexis.models.makeham import maximise_makeham, on_boundary, with_constant
-from lexis.models.model import Model
-from lexis.models.parametric_fit import ParametricFit
-from lexis.models.records import Records, Request
-from lexis.models.vocabulary import learn_factors, settle_levels
+from lexis.models.engine.estimation import conclude, diagnose, explain_failure
+from lexis.models.engine.model import Model
+from lexis.models.inputs.across_parts import settled
+from lexis.models.inputs.cohort import Cohort, follow_up_cohort
+from lexis.models.inputs.facts import added
+from lexis.models.inputs.records import Records, Request
+from lexis.models.inputs.vocabulary import learn_factors, settle_levels
+from lexis.models.laws.hazard import LawHazard
+from lexis.models.laws.makeham import maximise_makeham, on_boundary, with_constant
+from lexis.models.laws.terms import CONSTANT, LAWS, Law, LawLayout
+from lexis.models.results.parametric_fit import ParametricFit
 from lexis.numerics.arrays import Floats
 from lexis.numerics.blocks import add_up
 from lexis.numerics.law_likelihood import LawLikelihood, Stretches, Total
@@ -99,7 +100,7 @@ def parametric(
             f"The Weibull law starts at time 0, but follow-up on {scale!r} starts at {first:g}. "
             "Move the origin of the timescale, or use another law."
         )
-    return ParametricRecipe(cohort, own)(parsed)
+    return settled(ParametricRecipe(cohort, own)(parsed))
 
 
 @dataclass(frozen=True)

@@ -12,17 +12,17 @@ from lexis.followup.columns import as_frame
 from lexis.followup.parts import as_parts, is_follow_up
 from lexis.formula.design import combined_shape
 from lexis.formula.parsing import Formula, parse_formula
-from lexis.models.across_parts import settled
-from lexis.models.coarseness import warn_of_unsplit_scales
-from lexis.models.cohort import Cohort, follow_up_cohort, table_cohort
-from lexis.models.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
-from lexis.models.glm import maximum_from_glm
-from lexis.models.model import Model
-from lexis.models.poisson_fit import PoissonFit
-from lexis.models.poisson_model import poisson_model
-from lexis.models.reading import TimeAt
-from lexis.models.records import Request
-from lexis.models.vocabulary import learn_factors
+from lexis.models.engine.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
+from lexis.models.engine.model import Model
+from lexis.models.engine.poisson_model import poisson_model
+from lexis.models.engine.reading import TimeAt
+from lexis.models.inputs.across_parts import settled
+from lexis.models.inputs.cohort import Cohort, follow_up_cohort, table_cohort
+from lexis.models.inputs.records import Request
+from lexis.models.inputs.vocabulary import learn_factors
+from lexis.models.results.coarseness import warn_of_unsplit_scales
+from lexis.models.results.glm import maximum_from_glm
+from lexis.models.results.poisson_fit import PoissonFit
 from lexis.numerics.conditioning import Conditioner
 from lexis.numerics.memory import parse_bytes
 from lexis.numerics.newton import Maximum

@@ -11,7 +11,7 @@ from lexis.errors import DataError, LexisError, PredictionWarning, listing, unkn
 from lexis.followup.columns import as_frame, describe, numbers, refuse_rows
 from lexis.followup.core import Lexis
 from lexis.followup.records import history_order
-from lexis.models.profiles import labelled, profile_frame
+from lexis.models.prediction.profiles import labelled, profile_frame
 from lexis.multistate.persons import Entrants, read_persons
 from lexis.multistate.structure import Structure
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, DataWarning, listing, warn
-from lexis.models.population import changing_covariates
-from lexis.models.records import Records
+from lexis.models.adjustment.population import changing_covariates
+from lexis.models.inputs.records import Records
 from lexis.multistate.rates import Rate
 from lexis.multistate.structure import Structure
 

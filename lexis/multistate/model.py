@@ -11,8 +11,8 @@ from lexis.errors import DataError, LexisError, PredictionWarning, check_choice,
 from lexis.followup.columns import numbers, refuse_rows
 from lexis.followup.core import Lexis
 from lexis.followup.transitions import Transition
-from lexis.models.fit import Fit
-from lexis.models.profiles import profile_frame
+from lexis.models.prediction.profiles import profile_frame
+from lexis.models.results.fit import Fit
 from lexis.multistate import simulation
 from lexis.multistate.audience import read_audience, read_members
 from lexis.multistate.doubts import check_variables

@@ -10,7 +10,7 @@ from lexis.errors import DataError, LexisError, listing
 from lexis.followup.columns import numbers, refuse_rows
 from lexis.followup.states import find_state
 from lexis.formula.variables import Columns, take
-from lexis.models.profiles import profile_columns
+from lexis.models.prediction.profiles import profile_columns
 from lexis.multistate.rates import Rate
 from lexis.multistate.structure import Structure
 from lexis.numerics.arrays import Floats, Ints

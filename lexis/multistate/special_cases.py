@@ -10,7 +10,7 @@ import pandas as pd
 from lexis.errors import LexisError, NotEstimableError, PredictionWarning, listing, warn
 from lexis.followup.columns import as_list
 from lexis.followup.transitions import Transition, show_transitions
-from lexis.models.fit import Fit
+from lexis.models.results.fit import Fit
 from lexis.multistate.audience import read_audience
 from lexis.multistate.model import Multistate
 from lexis.multistate.outcomes import Answer, Question

@@ -9,7 +9,7 @@ from lexis.errors import DataError, LexisError, count, listing, unknown
 from lexis.followup.columns import as_list
 from lexis.followup.states import find_state, refuse_lookalikes
 from lexis.followup.transitions import Transition, show_transitions
-from lexis.models.fit import Fit
+from lexis.models.results.fit import Fit
 from lexis.multistate.rates import Rate
 
 _MOST_REMEMBERED = 2

@@ -10,8 +10,8 @@ from lexis.errors import LexisError, PredictionWarning, warn
 from lexis.followup.columns import as_list
 from lexis.followup.states import find_state
 from lexis.formula.variables import take
-from lexis.models.curves import read_times, result_frame
-from lexis.models.predictions import partners, with_limits
+from lexis.models.prediction.curves import read_times, result_frame
+from lexis.models.prediction.predictions import partners, with_limits
 from lexis.multistate.audience import Audience
 from lexis.multistate.outcomes import Answer, Question
 from lexis.multistate.persons import Entrants

@@ -7,7 +7,7 @@ import pytest
 
 import lexis
 from lexis.errors import DataError, DataWarning, LexisError
-from lexis.followup.dates import read_days
+from lexis.followup.calendar.dates import read_days
 
 DAY = (dt.date(2000, 1, 31) - dt.date(1970, 1, 1)).days
 

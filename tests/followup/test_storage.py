@@ -14,7 +14,7 @@ import pytest
 
 import lexis
 from lexis.errors import DataError, DataWarning, LexisError, TooLargeError
-from lexis.followup import storage
+from lexis.followup.saving import storage
 
 VERSION_1 = Path(__file__).parent / "data" / "version1.parquet"
 

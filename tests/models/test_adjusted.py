@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis.errors import EstimationWarning, NotEstimableError, PredictionWarning, TooLargeError
-from lexis.models import adjusted, standardized
-from lexis.models.predictions import Profiles
+from lexis.models.adjustment import adjusted, standardized
+from lexis.models.prediction.predictions import Profiles
 from tests.cohorts import follow, random_table
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "parametric.json").read_text())

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import lexis
-from lexis.models import concordance, cox_layout
+from lexis.models.checks import concordance
+from lexis.models.engine import cox_layout
 from tests.cohorts import follow, random_table
 from tests.models.cox_examples import R, agree, both_ties, changing_fit, from_zero, full_fit
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.models import cox_layout, estimation, poisson_layouts
+from lexis.models.engine import cox_layout, estimation, poisson_layouts
 from tests.cohorts import follow, random_table
 
 

@@ -1,0 +1,1 @@
+"""Calendar time: reading dates in any habit, and the timescales that they give."""

@@ -1,0 +1,1 @@
+"""Changing persons' histories: intermediate events, measurements, and the names of states."""

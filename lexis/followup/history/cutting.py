@@ -1,0 +1,125 @@
+"""Cutting follow-up at intermediate events, which change the state and may start a timescale."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import DataError, DataWarning, LexisError, check_choice, warn
+from lexis.followup.columns import RESERVED
+from lexis.followup.findings import Counted, Finding, Listed
+from lexis.followup.history.cut_states import CutStates, Rank, Whole
+from lexis.followup.history.event_order import order_events
+from lexis.followup.history.moments import Events, read_events
+from lexis.followup.history.timeline import Places, Segments, Timeline
+from lexis.followup.splitting import records_of_pieces
+from lexis.followup.states import find_state
+from lexis.numerics.arrays import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from lexis.followup.core import Lexis
+
+
+def cut(
+    lx: "Lexis",
+    request: Any,
+    timescale: str | None,
+    new_scales: Mapping[Hashable, str] | None,
+    split_states: bool,
+    history: bool,
+    ties: float | None,
+    whole: Whole | None = None,
+) -> tuple[dict[str, Any], dict[Hashable, Rank]]:
+    """The members of `lx` that the cut replaces, and what its states are ordered by."""
+    check_choice("split_states", split_states, (False, True))
+    check_choice("history", history, (False, True))
+    scale = lx._choose_timescale(timescale)
+    timeline = lx._timeline(scale)
+    events = read_events(request, timeline, scale, is_part=whole is not None)
+    starters = _read_new_scales(new_scales, events, lx._frame)
+    transient = [state for states in lx._scale_states.values() for state in states]
+    states = CutStates(timeline, events, transient, whole)
+    events, places = order_events(events, timeline, ties)
+    segments = Segments(timeline, places)
+
+    reached = states.histories(events) if history else states.latest(events)
+    origin, target, after_cut = _follow_states(timeline, places, segments, reached, states.labels)
+    if split_states:
+        target = states.split_absorbing(origin, target, after_cut)
+
+    pieces, segment = segments.pieces(lx._timescales)
+    frame = records_of_pieces(lx._frame, pieces)
+    frame["lex_from"] = states.categorical(origin[segment])
+    frame["lex_to"] = states.categorical(target[segment])
+    scale_states = dict(lx._scale_states)
+    for name, kinds in starters.items():
+        since = _time_since(np.isin(events.kind, kinds), events, segments, lx._tolerance)
+        frame.insert(frame.columns.get_loc("lex_dur"), name, since[segment])
+        scale_states[name] = tuple(s for kind in kinds for s in states.reached[events.labels[kind]])
+    changes = {
+        "frame": frame,
+        "timescales": (*lx._timescales, *starters),
+        "event_scales": (*lx._event_scales, *starters),
+        "scale_states": scale_states,
+    }
+    return changes, dict(zip(states.labels, states.ranks, strict=True))
+
+
+def _read_new_scales(
+    new_scales: Mapping[Hashable, str] | None, events: Events, records: pd.DataFrame
+) -> dict[str, list[int]]:
+    """Each new scale, with the kinds of event that set it to 0."""
+    if new_scales is not None and not isinstance(new_scales, Mapping):
+        raise LexisError("new_scales maps states to names of timescales: {'Relapse': 'tfr'}.")
+    starters: dict[str, list[int]] = {}
+    for label, name in (new_scales or {}).items():
+        if not isinstance(name, str) or not name or name in RESERVED:
+            raise LexisError(f"{name!r} cannot name a timescale; choose a name such as 'tfr'.")
+        if name in records.columns:
+            raise DataError(
+                f"new_scales: the follow-up has a column {name!r} already. Choose another name."
+            )
+        starters.setdefault(name, []).append(find_state(label, events.labels, "new_scales"))
+    return starters
+
+
+def _follow_states(
+    timeline: Timeline, places: Places, segments: Segments, reached: Ints, labels: list[Hashable]
+) -> tuple[Ints, Ints, Bools]:
+    """Each segment's state at entry and at exit, and whether the first is the cut's doing.
+
+    An event's state holds until the next event, or until the records themselves move on.
+    """
+    latest = segments.latest()
+    after_cut = (
+        np.append(timeline.spell[places.record], -1)[latest] == timeline.spell[segments.record]
+    )
+    origin = timeline.origin[segments.record]
+    origin[after_cut] = reached[latest[after_cut]]
+
+    target = origin.copy()
+    observed = ~places.before
+    ended = segments.following[observed] - 1
+    target[ended] = reached[observed]
+    old_events = segments.tails[timeline.is_event]
+    target[old_events] = timeline.target[timeline.is_event]
+
+    is_event = np.zeros(len(origin), dtype=bool)
+    is_event[ended] = is_event[old_events] = True
+    if (idle := is_event & (origin == target)).any():
+        message = Finding(
+            "In {} (ids {}) a person enters the state that they are in already: {}. The record is "
+            "cut there, but no transition is counted. To count them, number the states "
+            "('Stroke 1', 'Stroke 2'), or give history=True.",
+            Counted(idle.sum(), "event"),
+            Listed(timeline.ids[pd.unique(segments.person[idle])]),
+            Listed(labels[code] for code in np.unique(origin[idle])),
+        )
+        warn(message, DataWarning)
+    return origin, target, after_cut
+
+
+def _time_since(starts: Bools, events: Events, segments: Segments, tolerance: float) -> Floats:
+    since = segments.start - np.append(events.time, np.nan)[segments.latest(starts)]
+    return np.where(since <= tolerance, 0.0, since)

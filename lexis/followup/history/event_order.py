@@ -1,0 +1,154 @@
+"""Putting intermediate events in order: those after exit, repeated, or tied with another."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from lexis.errors import DataError, DataWarning, LexisError, warn
+from lexis.followup.findings import Finding, Listed
+from lexis.followup.history.moments import Events, Tally
+from lexis.followup.history.timeline import Places, Timeline, same_moment
+from lexis.numerics.arrays import Bools, Ints
+
+
+def order_events(events: Events, timeline: Timeline, ties: float | None) -> tuple[Events, Places]:
+    """The events that bear on the follow-up, sorted, at distinct times, and where they fall."""
+    is_length = isinstance(ties, Real) and not isinstance(ties, bool)
+    if ties is not None and not (is_length and timeline.tolerance < ties < np.inf):
+        raise LexisError(
+            f"ties is {ties!r}; give a short time above {timeline.tolerance:.2g}, in the unit of "
+            "the timescales, by which to move a tied event back."
+        )
+    events, moment = _sort(_drop_after_exit(events, timeline), timeline)
+    places = timeline.place(events.person, events.time)
+    blocked = places.at_end & timeline.is_event[places.record]
+    if ties is None:
+        kept = ~(blocked & (places.record == timeline.last[events.person]))
+        _refuse_simultaneous(events[kept], moment[kept], timeline, can_move=False)
+        _warn_of_ties(events, places, blocked, timeline)
+        events = events[kept]
+    else:
+        _refuse_simultaneous(events, moment, timeline, can_move=events.is_ordered)
+        later_in_moment = np.cumsum(np.bincount(moment))[moment] - 1 - np.arange(len(moment))
+        events = _move_back(events, places, later_in_moment + blocked, float(ties), timeline)
+    places = timeline.place(events.person, events.time)
+    in_gap = places.before & (places.record != timeline.first[events.person])
+    if (in_gap := in_gap & ~events.is_threshold[events.kind]).any():
+        text = (
+            "In gaps between a person's records there are {}. They set the state in which "
+            "follow-up resumes, and are not counted as transitions."
+        )
+        warn(Finding(text, events.show(in_gap, timeline)), DataWarning)
+    return events, places
+
+
+@dataclass(frozen=True)
+class _AfterExit:
+    absorbed: Tally
+    states: Listed
+    censored: Tally
+
+    def __add__(self, other: "_AfterExit") -> "_AfterExit":
+        absorbed, censored = self.absorbed + other.absorbed, self.censored + other.censored
+        return _AfterExit(absorbed, self.states + other.states, censored)
+
+    def __str__(self) -> str:
+        clauses = [
+            (self.absorbed, f"after follow-up ended in {self.states}"),
+            (self.censored, "after the end of follow-up by censoring"),
+        ]
+        return ", and ".join(f"{some} {when}" for some, when in clauses if some.numbers.any())
+
+
+@dataclass(frozen=True)
+class _Hint:
+    for_everybody: bool
+
+    def __add__(self, other: "_Hint") -> "_Hint":
+        return _Hint(self.for_everybody and other.for_everybody)
+
+    def __str__(self) -> str:
+        hint = " Everybody has such a time: if some are censoring times, make them missing."
+        return hint * self.for_everybody
+
+
+def _drop_after_exit(events: Events, timeline: Timeline) -> Events:
+    late = timeline.is_after_exit(events.person, events.time)
+    lost = late & ~events.is_threshold[events.kind]
+    last = timeline.last[events.person]
+    if lost.any():
+        absorbed = lost & timeline.is_event[last]
+        found = _AfterExit(
+            events.show(absorbed, timeline),
+            _exit_states(last[absorbed], timeline),
+            events.show(lost & ~absorbed, timeline),
+        )
+        text = "Left out {}. Check those times, their unit and timescale=."
+        warn(Finding(text, found), DataWarning)
+    return events[~late]
+
+
+def _sort(events: Events, timeline: Timeline) -> tuple[Events, Ints]:
+    """By person, time and kind, without duplicates; and a number for each distinct moment."""
+    events = events[np.lexsort((events.time, events.person))]
+    tied = same_moment(events.person, events.time, timeline.tolerance)
+    moment = np.cumsum(~tied) - 1
+    if not tied.any():
+        return events, moment
+    time = events.time[~tied][moment]
+    events = replace(events[np.lexsort((events.kind, moment))], time=time)
+    repeated = tied & (np.diff(events.kind, prepend=-1) == 0)
+    if repeated.any():
+        text = (
+            "Left out {} with the same person, time and state as another row. Each is counted once."
+        )
+        warn(Finding(text, events.show(repeated, timeline)), DataWarning)
+    return events[~repeated], moment[~repeated]
+
+
+def _refuse_simultaneous(events: Events, moment: Ints, timeline: Timeline, can_move: bool) -> None:
+    shared = np.bincount(moment)[moment] > 1
+    if shared.any() and not can_move:
+        order = "" if events.is_ordered else "make state an ordered categorical and "
+        text = (
+            "There are {} at the same time as another of the same person, so their order is "
+            "unknown. Correct the times, or {}give ties= a short time: the state that is listed "
+            "first is then moved back by that much."
+        )
+        raise DataError(Finding(text, events.show(shared, timeline), order))
+
+
+def _warn_of_ties(events: Events, places: Places, blocked: Bools, timeline: Timeline) -> None:
+    if not blocked.any():
+        return
+    states = _exit_states(places.record[blocked], timeline)
+    for_all = (np.bincount(events.kind, minlength=len(events.labels)) == len(timeline.ids)) & (
+        ~events.is_threshold
+    )
+    hint = _Hint(bool(for_all[events.kind[blocked]].any()))
+    text = (
+        "There are ties between a transition to {} and {}. That transition stays, and these events "
+        "are not counted. To count both, give ties= a short time by which to move them back.{}"
+    )
+    warn(Finding(text, states, events.show(blocked, timeline), hint), DataWarning)
+
+
+def _move_back(
+    events: Events, places: Places, steps: Ints, ties: float, timeline: Timeline
+) -> Events:
+    time = events.time - steps * ties
+    spell_start = timeline.spell_start[timeline.spell[places.record]]
+    passes = ~places.before & (time <= spell_start + timeline.tolerance)
+    passes |= same_moment(events.person, time, timeline.tolerance)
+    if (passes := passes & (steps > 0)).any():
+        text = (
+            "ties={} would move {} back to the person's entry or previous event, or beyond. "
+            "Give a shorter time."
+        )
+        raise DataError(Finding(text, f"{ties:g}", events.show(passes, timeline)))
+    return replace(events, time=time)
+
+
+def _exit_states(records: Ints, timeline: Timeline) -> Listed:
+    return Listed(timeline.records["lex_to"].cat.categories[np.unique(timeline.target[records])])

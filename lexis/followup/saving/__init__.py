@@ -1,0 +1,1 @@
+"""Follow-up to and from Parquet."""

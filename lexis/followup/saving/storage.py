@@ -1,0 +1,187 @@
+"""Follow-up as one Parquet file: the records as its table, and all else as JSON in its metadata."""
+
+import base64
+import json
+import mmap
+import os
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lexis.errors import DataError, LexisError, TooLargeError
+from lexis.followup.core import Lexis, require_lexis
+from lexis.followup.paths import create_like, existing_file, real_path, temporary_name
+from lexis.followup.saving.stored_columns import Description, to_frame, to_table
+from lexis.followup.saving.stored_values import decode_all, encode_all
+from lexis.numerics.memory import available_memory, format_bytes
+
+FORMAT_VERSION = 1
+# Parquet's readers refuse a value of 100 MB in the metadata, and Arrow adds a copy in base 64.
+MOST_METADATA = 70_000_000
+
+_KEY, _CHECKSUM_KEY = b"lexis", b"lexis_checksum"
+# The checksum is that of the whole file while this stands in its place. Parquet's own checksums
+# leave out the headers of pages, where one wrong bit changes every value.
+_BLANK = b"crc32:00000000"
+
+
+def save(lx: Lexis, path: Any) -> None:
+    """Write follow-up to a Parquet file. If anything fails, an earlier file stays as it was."""
+    require_lexis(lx, "save")
+    target = real_path(path)
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise LexisError(f"{str(path)!r} is a folder or a device. Give the path of a file.")
+    table, columns = to_table(lx._frame)
+    about = {
+        "format_version": FORMAT_VERSION,
+        "timescales": list(lx._timescales),
+        "event_scales": list(lx._event_scales),
+        "states": encode_all(lx.states),
+        "scale_states": {scale: encode_all(states) for scale, states in lx._scale_states.items()},
+        "breaks": {scale: breaks.tolist() for scale, breaks in lx._breaks.items()},
+        "tolerance": float(lx._tolerance),
+        "records": len(lx),
+        "columns": columns,
+        # In the table, other readers would count these as follow-up.
+        "dropped": _pack(lx._dropped),
+        "dropped_labels": _pack(lx._dropped.index.to_frame(name=_levels(lx._dropped.index))),
+        "dropped_label_names": encode_all(lx._dropped.index.names),
+    }
+    text = json.dumps(about, allow_nan=False).encode()
+    if len(text) > MOST_METADATA:
+        raise TooLargeError(
+            f"The breaks, categories and dropped records take {format_bytes(len(text))}, and a "
+            f"file holds {format_bytes(MOST_METADATA)} of them. Save before splitting, store ids "
+            "as text and not as categories, or leave out the zero-length records first."
+        )
+    _write_atomically(table.replace_schema_metadata({_KEY: text, _CHECKSUM_KEY: _BLANK}), target)
+
+
+def load(path: Any) -> Lexis:
+    """Read follow-up that `Lexis.save` wrote. No code in the file is ever run.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, lexis
+    >>> lung = lexis.Lexis(lexis.datasets.load("lung"), exit={"tfe": "time"},
+    ...                    exit_state="status", states={1: "Alive", 2: "Dead"})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lung.save(pathlib.Path(folder, "lung.parquet"))
+    ...     lexis.load(pathlib.Path(folder, "lung.parquet")).states
+    ['Alive', 'Dead']
+    """
+    file = existing_file(path)
+    name = repr(str(file))
+    try:
+        source = file.open("rb")
+    except OSError as error:
+        raise DataError(f"Cannot read {name}: {error.strerror}.") from None
+    with source:
+        if source.read(4) != b"PAR1":
+            raise DataError(_foreign(name, "is not a Parquet file"))
+        try:
+            parquet = pq.ParquetFile(source)
+            about = _read_metadata(parquet.metadata, source, name)
+            return _rebuild(parquet.read(), about)
+        except LexisError:
+            raise
+        except (pa.ArrowException, OSError, ValueError, LookupError, TypeError) as error:
+            raise DataError(
+                f"{name} is damaged, or another program has changed it ({str(error).strip()}). "
+                "Copy or save it again; lexis.read may still get at its table."
+            ) from error
+
+
+def _read_metadata(metadata: Any, source: BinaryIO, name: str) -> Description:
+    entries = metadata.metadata or {}
+    if _KEY not in entries:
+        raise DataError(_foreign(name, "is a Parquet file without timescales and states"))
+    about = json.loads(entries[_KEY])
+    if about["format_version"] > FORMAT_VERSION:
+        raise DataError(
+            f"{name} has format version {about['format_version']}, and this release of lexis "
+            f"reads up to version {FORMAT_VERSION}. Upgrade lexis."
+        )
+    if entries[_CHECKSUM_KEY] != _checksum(source, entries[_CHECKSUM_KEY])[0]:
+        raise ValueError("its checksum does not match")
+    needed, free = 16 * about["records"] * metadata.num_columns, available_memory()
+    if needed > free:
+        raise TooLargeError(
+            f"Loading {name} needs about {format_bytes(needed)} of memory, and "
+            f"{format_bytes(free)} is free. Save the follow-up before splitting it."
+        )
+    return about
+
+
+def _rebuild(table: pa.Table, about: Description) -> Lexis:
+    levels, names = _unpack(about["dropped_labels"]), decode_all(about["dropped_label_names"])
+    labels = pd.MultiIndex.from_frame(levels) if len(names) > 1 else pd.Index(levels[0])
+    lx = Lexis.__new__(Lexis)
+    lx._frame = to_frame(table, about["columns"])
+    lx._dropped = _unpack(about["dropped"]).set_axis(labels.set_names(names))
+    lx._timescales = tuple(about["timescales"])
+    lx._event_scales = tuple(about["event_scales"])
+    lx._scale_states = {s: tuple(decode_all(v)) for s, v in about["scale_states"].items()}
+    lx._breaks = {scale: np.array(b, dtype=float) for scale, b in about["breaks"].items()}
+    lx._tolerance = float(about["tolerance"])
+    return lx
+
+
+def _foreign(name: str, what: str) -> str:
+    return (
+        f"{name} {what}, so Lexis.save did not write it. Read a table with lexis.read, and make "
+        "follow-up from it with lexis.Lexis."
+    )
+
+
+def _checksum(file: BinaryIO, entry: bytes) -> tuple[bytes, int]:
+    """What the file's checksum should be, and where its present `entry` stands."""
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped, memoryview(mapped) as view:
+        place = mapped.rfind(entry)
+        crc = zlib.crc32(_BLANK, zlib.crc32(view[:place]))
+        return b"crc32:%08x" % zlib.crc32(view[place + len(entry) :], crc), place
+
+
+def _levels(index: pd.Index) -> Any:
+    return list(range(index.nlevels)) if isinstance(index, pd.MultiIndex) else 0
+
+
+def _pack(frame: pd.DataFrame) -> Description:
+    table, columns = to_table(frame)
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, write_statistics=False)
+    return {"parquet": base64.b64encode(sink.getvalue()).decode(), "columns": columns}
+
+
+def _unpack(packed: Description) -> pd.DataFrame:
+    table = pq.ParquetFile(pa.BufferReader(base64.b64decode(packed["parquet"]))).read()
+    return to_frame(table, packed["columns"])
+
+
+def _write_atomically(table: pa.Table, target: Path) -> None:
+    temporary = temporary_name(target)
+    try:
+        create_like(temporary, target)
+        with temporary.open("r+b") as file:
+            pq.write_table(table, file)
+            file.flush()
+            checksum, place = _checksum(file, _BLANK)
+            file.seek(place)
+            file.write(checksum)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise LexisError(
+            f"Cannot save to {str(target)!r}: {error.strerror or error}. Check that the folder "
+            "exists, may be written to, and has room."
+        ) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()

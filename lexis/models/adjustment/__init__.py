@@ -1,0 +1,1 @@
+"""Curves that are averaged over a cohort, or taken at its means."""

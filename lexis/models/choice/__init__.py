@@ -1,0 +1,1 @@
+"""Tests between fits, and the choice among their terms."""

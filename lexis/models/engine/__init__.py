@@ -1,0 +1,1 @@
+"""From rows to estimates: where time is cut and read, the blocks of arrays, and the maximum."""

@@ -1,0 +1,100 @@
+"""Choosing how a Cox model is laid out, above all where each timescale in its formula is read."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from lexis.errors import TooLargeError
+from lexis.followup.breaks import merge_breaks
+from lexis.formula.design import build_design, combined_shape, margins
+from lexis.formula.factors import Factor
+from lexis.formula.parsing import Formula, Term
+from lexis.models.engine.cox_layout import CoxLayout, CoxReading, Rule
+from lexis.models.engine.grids import jump_breaks, smooth_breaks
+from lexis.models.engine.model import Model
+from lexis.models.engine.reading import TimeAt
+from lexis.models.engine.risk_times import RiskTimes
+from lexis.models.inputs.cohort import Cohort
+from lexis.models.inputs.vocabulary import settle_levels, varies_in_time
+
+GRID_FROM_ROWS = 10_000_000
+MOST_ROWS = 5_000_000_000
+
+
+def cox_model(
+    cohort: Cohort,
+    formula: Formula,
+    factors: Mapping[str, Factor],
+    risk_times: RiskTimes,
+    at: TimeAt,
+    efron: bool,
+) -> Model:
+    implied = _implied_by_baseline(formula, factors, risk_times)
+    reading = _reading(cohort, formula, factors, risk_times, at)
+    factors = settle_levels(factors, cohort, reading.every_point, cut_at_bands=True)
+    design = build_design(formula.terms, factors, implied)
+    return Model(cohort, formula, design, CoxLayout(design, reading), risk_times.size, efron)
+
+
+def _implied_by_baseline(
+    formula: Formula, factors: Mapping[str, Factor], times: RiskTimes
+) -> list[Term]:
+    """The intercept, and the parts of interactions that depend only on the timescale and strata."""
+    free = {times.scale, *(factor.columns[0] for factor in times.strata)}
+    implied: list[Term] = [()]
+    for term in formula.terms:
+        part = tuple(name for name in term if set(factors[name].columns) <= free)
+        if len(part) < len(term):
+            implied += [each for each in margins(part) if each not in implied]
+    return implied
+
+
+def _reading(
+    cohort: Cohort,
+    formula: Formula,
+    factors: Mapping[str, Factor],
+    risk_times: RiskTimes,
+    at: TimeAt,
+) -> CoxReading:
+    own, tolerance = risk_times.scale, cohort.tolerance
+    shape = combined_shape(factors.values())
+    own_bands = {factor.learned.scale for factor in factors.values() if factor.learned.own_bands}
+    cuts = {s: breaks for s, breaks in cohort.cuts.items() if at != "exact" or s in own_bands}
+    cuts = merge_breaks(cuts, jump_breaks(shape, tolerance), tolerance)
+
+    rules: dict[str, Rule] = {}
+    for scale in (scale for scale in cohort.timescales if scale in formula.columns):
+        if scale != own and at != "exact":
+            rules[scale] = "start" if at == "start" else "mid"
+        elif scale not in shape.smooth:
+            rules[scale] = "mid"
+        elif scale != own and _only_linear(scale, formula, factors):
+            rules[scale] = "anchored"
+        else:
+            rules[scale] = "event"
+    jumps = any(not f.width and varies_in_time(f, rules) for f in factors.values()) or bool(
+        shape.jumps
+    )
+    reading = CoxReading(risk_times, cuts if rules else {}, rules, jumps)
+    if not reading.at_each_event:
+        return reading
+
+    rows = sum(cohort.held.map(reading.count))
+    if rows > GRID_FROM_ROWS and rules.get(own) != "event" and not shape.hidden_jumps:
+        smooth = [scale for scale, rule in rules.items() if rule == "event"]
+        grid = smooth_breaks(shape, smooth, cohort.facts.spans, tolerance, bands=256, per_knot=16)
+        centred: dict[str, Rule] = {scale: "centre" if scale in grid else "mid" for scale in smooth}
+        return replace(reading, cuts=merge_breaks(cuts, grid, tolerance), rules=rules | centred)
+    if rows > MOST_ROWS:
+        raise TooLargeError(
+            f"An effect that changes smoothly with {own!r} is evaluated for everybody at risk at "
+            f"each event time, which here makes {rows:,} rows. Write x:band({own}, [...]), or fit "
+            "the same effect with lexis.poisson."
+        )
+    return reading
+
+
+def _only_linear(scale: str, formula: Formula, factors: Mapping[str, Factor]) -> bool:
+    """Whether the scale is in the formula as a bare main effect and in no other way."""
+    terms = [term for term in formula.terms if any(scale in factors[n].columns for n in term)]
+    bare = factors[terms[0][0]].learned
+    return len(terms) == len(terms[0]) == 1 and bare.scale == scale and not bare.categorical

@@ -1,0 +1,327 @@
+"""The data of a model: its complete rows, wherever they are held, and what is known of them."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.errors import (
+    DataError,
+    DataWarning,
+    EstimationWarning,
+    FormulaError,
+    LexisError,
+    count,
+    listing,
+    warn,
+)
+from lexis.followup.breaks import merge_breaks
+from lexis.followup.columns import as_list, require_columns
+from lexis.followup.parts import Held, InMemory, Parts
+from lexis.followup.records import history_order
+from lexis.followup.transitions import Transition, choose_transitions
+from lexis.formula.expressions import Expression
+from lexis.formula.variables import Columns, take
+from lexis.models.inputs.across_parts import joined, select_in_parts, unlinked
+from lexis.models.inputs.facts import Facts, Origins, added, origins_of
+from lexis.models.inputs.records import (
+    Omission,
+    Records,
+    Request,
+    at_band_middles,
+    select_counts,
+    select_follow_up,
+)
+from lexis.numerics.arrays import Floats, Ints
+from lexis.numerics.times import time_tolerance
+
+_SAMPLE_ROWS = 61
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Also the teacher of the formula's terms.
+
+    `cuts` are the breaks that the fit was asked to split at, and `breaks` those and the ones that
+    the data had already. `as_given` holds if the user chose the pieces. A table has no
+    `transitions`, and `knows_time` only if it was told which columns are timescales. `observed`
+    counts the transitions in all the follow-up, also those that the model is not about.
+    `by_person` has the same records, if keeping clusters together in `held` may part a person's.
+    """
+
+    held: Held[Records]
+    facts: Facts
+    timescales: Sequence[str]
+    breaks: dict[str, Floats]
+    cuts: dict[str, Floats]
+    tolerance: float
+    as_given: bool
+    transitions: list[Transition]
+    stacked: bool
+    origins: dict[str, Origins]
+    knows_time: bool
+    named: dict[str, str | None]
+    zero_length: Omission
+    scale_states: dict[str, tuple[Hashable, ...]]
+    observed: pd.DataFrame | None
+    labels: pd.Index | None = None
+    at_middles: bool = False
+    by_person: Held[Records] | None = None
+
+    @property
+    def is_table(self) -> bool:
+        return not self.transitions
+
+    @property
+    def clustered(self) -> bool:
+        return "cluster" in self.named
+
+    @cached_property
+    def persons(self) -> int:
+        return sum((self.by_person or self.held).map(_count_persons))
+
+    @cached_property
+    def fingerprint(self) -> Floats:
+        """Totals that splitting leaves alone, and that other data are unlikely to share."""
+        return added(self.held.map(_fingerprint))
+
+    @cached_property
+    def sample(self) -> Columns:
+        return self.held.gather(_sample, partial(_one_sample, is_local=self.held.local))
+
+    def thinned(self, step: int) -> "Cohort":
+        """About one record in so many: the same ones, however they are ordered or parted."""
+        if step == 1:
+            return self
+        held = self.held.derive(partial(_thin, step=step, salt=self.facts.records))
+        return replace(self, held=held, facts=added(held.map(Facts.of)))
+
+    def at_events(self, expression: Expression) -> tuple[Floats, Floats]:
+        task = partial(_at_events, expression=expression, weighted=self.facts.whole_weights)
+        if self.is_table:
+            task = partial(task, read=Records.at_entry)
+        values, counts = zip(*self.held.map(task), strict=True)
+        return np.concatenate(values), np.concatenate(counts)
+
+    def on_all_rows(self, expression: Expression) -> Any:
+        task = partial(_unsplit_rows, columns=expression.columns, table=self.is_table)
+        return (self.by_person or self.held).gather(task, partial(_on_rows, expression))
+
+
+def follow_up_cohort(
+    parts: Parts, request: Request, from_state: Any, to_state: Any, split: Any, scale: str | None
+) -> Cohort:
+    """`scale` is a timescale that the model uses even if its formula does not."""
+    lx = parts.template
+    if "lex_dur" in request.columns:
+        raise FormulaError(
+            "lex_dur is part of the outcome, and its log is already the offset. "
+            "Take it out of the formula."
+        )
+    observed = parts.transitions()
+    transitions = choose_transitions(observed, from_state, to_state)
+    cuts = {} if split is None or split is False else parts.resolve_breaks(split)
+    stacked = "lex_to" in request.columns
+    if parts.held.local:
+        select = partial(
+            select_follow_up, request=request, transitions=transitions, stacked=stacked
+        )
+        held, by_person = parts.held.derive(select), None
+    else:
+        held, by_person = select_in_parts(parts, request, transitions, stacked)
+    dropped, dropped_events = parts.zero_length()
+    used = [s for s in lx.timescales if s in request.columns or s == scale]
+    origins = parts.map(partial(origins_of, scales=used))
+    return Cohort(
+        held=held,
+        facts=_checked_facts(held, lx.timescales),
+        timescales=lx.timescales,
+        breaks=merge_breaks(lx._breaks, cuts, lx._tolerance),
+        cuts=cuts,
+        tolerance=lx._tolerance,
+        as_given=bool(lx._breaks or cuts) or split is False,
+        transitions=transitions,
+        stacked=stacked,
+        origins={s: added([each[s] for each in origins]) for s in used},
+        knows_time=True,
+        named=_named(request),
+        zero_length=Omission(dropped, float(dropped_events)),
+        scale_states=dict(lx._scale_states),
+        observed=observed,
+        by_person=by_person,
+    )
+
+
+def table_cohort(
+    table: pd.DataFrame,
+    request: Request,
+    events: Any,
+    person_time: Any,
+    timescales: Any,
+    at_middles: bool,
+) -> Cohort:
+    declared = table.attrs.get("lexis", {}).get("breaks")
+    known = {s: np.array(b, dtype=float) for s, b in (declared or {}).items() if s in table.columns}
+    scales = list(known) if timescales is None else as_list(timescales)
+    require_columns(table, scales, "timescales")
+    for scale in scales:
+        if table[scale].dtype.kind not in "iuf":
+            raise LexisError(f"The timescale {scale!r} must hold the left edges of its bands.")
+    held = InMemory(select_counts(table, request, events, person_time, scales))
+    breaks = {s: _band_edges(held.only.start[s], known.get(s)) for s in scales}
+    if at_middles and not scales:
+        raise LexisError("time_at='mid' needs to know the bands of time; name them in timescales=.")
+    if at_middles:
+        held = InMemory(at_band_middles(held.only, breaks))
+    facts = _checked_facts(held, scales)
+    spans = {s: (float(edges[0]), float(edges[-1])) for s, edges in breaks.items()}
+    largest = max((abs(end) for span in spans.values() for end in span), default=0.0)
+    return Cohort(
+        held=held,
+        facts=replace(facts, spans=spans),
+        timescales=scales,
+        breaks=breaks,
+        cuts={},
+        tolerance=time_tolerance(0.0, largest),
+        as_given=True,
+        transitions=[],
+        stacked=False,
+        origins={s: Origins(spans[s][0] == 0, frozenset(), frozenset()) for s in scales},
+        knows_time=declared is not None or timescales is not None,
+        named=_named(request),
+        zero_length=Omission(),
+        scale_states={},
+        observed=None,
+        labels=table.index,
+        at_middles=at_middles,
+    )
+
+
+def _band_edges(left: Floats, declared: Floats | None) -> Floats:
+    """A table's breaks. Unless they came with it, the last band is as wide as the one before."""
+    edges = np.unique(left[np.isfinite(left)])
+    if declared is not None and len(declared) and np.isin(edges, declared).all():
+        return declared
+    if len(edges) < 2:
+        return edges if len(edges) else np.zeros(1)
+    return np.append(edges, 2 * edges[-1] - edges[-2])
+
+
+def _named(request: Request) -> dict[str, str | None]:
+    """Which of weights, offset and cluster were given, and the column, if one was named."""
+    given = {"weights": request.weights, "offset": request.offset, "cluster": request.cluster}
+    return {k: v if isinstance(v, str) else None for k, v in given.items() if v is not None}
+
+
+def _checked_facts(held: Held[Records], timescales: Sequence[str]) -> Facts:
+    facts: Facts = added(held.map(Facts.of))
+    missing = facts.omitted["missing"]
+    found = (
+        f"{count(missing.rows, 'row')} with {count(missing.events, 'event')} (rows "
+        f"{listing(missing.first)}), for missing values in {', '.join(missing.causes)}"
+    )
+    if any(repr(scale) in missing.causes for scale in timescales):
+        found += ". To keep the time before a timescale starts, write since(scale)"
+    if facts.weighted_events == 0:
+        after = f" after leaving out {found}" if missing.rows else "; check the data"
+        raise DataError(f"There are no events to analyse{after}.")
+    if missing.rows:
+        warn(f"Left out {found}.", DataWarning)
+    if not facts.whole_weights and not facts.clusters:
+        warn(
+            "The weights are not whole numbers, but are taken as frequencies. For sampling or "
+            "inverse-probability weights that makes the limits wrong: add cluster='lex_id'.",
+            EstimationWarning,
+        )
+    if facts.clusters == 1:
+        raise DataError("cluster has a single value; a robust covariance needs many clusters.")
+    return facts
+
+
+def _count_persons(records: Records) -> int:
+    return pd.Series(records.person, copy=False).nunique()
+
+
+def _person_hashes(records: Records) -> Any:
+    ids = np.asarray(records.person)
+    if ids.dtype.kind in "iu":
+        return pd.util.hash_array(ids.astype(np.int64))
+    return pd.util.hash_array(ids.astype(object, copy=False))
+
+
+def _fingerprint(records: Records) -> Floats:
+    marks = _person_hashes(records) % 1000003 + 1.0
+    events, time = records.weighted(records.events), records.duration * records.multiplier()
+    return np.array([events.sum(), time.sum(), marks @ events, marks @ time])
+
+
+def _spread(size: int) -> Ints:
+    return np.unique(np.linspace(0, size - 1, min(size, _SAMPLE_ROWS)).astype(int))
+
+
+def _sample(records: Records) -> tuple[int, Columns]:
+    rows = _spread(len(records))
+    return len(rows), records[rows].at_entry()
+
+
+def _one_sample(samples: list[tuple[int, Columns]], is_local: bool) -> Columns:
+    sizes, columns = zip(*samples, strict=True)
+    sample = take(joined(columns), _spread(sum(sizes)))
+    return sample if is_local else unlinked(sample)
+
+
+def _thin(records: Records, step: int, salt: int) -> Records:
+    """The `salt` lets a thinned cohort be thinned again."""
+    marks = _person_hashes(records) + records.duration.view(np.uint64) + np.uint64(salt)
+    for entry in list(records.start.values())[:1]:
+        marks += entry.view(np.uint64)
+    return records[np.flatnonzero(pd.util.hash_array(marks) < 2**64 // step)]
+
+
+def _at_events(
+    records: Records,
+    expression: Expression,
+    weighted: bool,
+    read: Callable[[Records], dict[str, Any]] = Records.at_exit,
+) -> tuple[Floats, Floats]:
+    cases = records.with_events()
+    columns = read(cases)
+    counts = cases.weighted(cases.events) if weighted else cases.events
+    # Events before a time-since-event scale starts say nothing of where its knots belong.
+    begun = np.ones(len(cases), dtype=bool)
+    for name in expression.columns:
+        begun &= ~pd.isna(columns[name])
+    if not begun.any():
+        return np.empty(0), np.empty(0)
+    values = np.asarray(expression(take(columns, begun)), dtype=float)
+    finite = np.isfinite(values)
+    distinct, inverse = np.unique(values[finite], return_inverse=True)
+    return distinct, np.bincount(inverse, counts[begun][finite]).astype(float)
+
+
+def _on_rows(expression: Expression, frames: list[pd.DataFrame]) -> Any:
+    together = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
+    return expression({name: together[name].array for name in expression.columns})
+
+
+def _unsplit_rows(records: Records, columns: Sequence[str], table: bool) -> pd.DataFrame:
+    """The columns once for each stretch of a person's follow-up over which the covariates hold.
+
+    Timescales are given at both ends of the stretch.
+    """
+    clocks = [times for times in records.start.values() if not np.isnan(times).any()]
+    if not table and len(records):
+        records = records[history_order(pd.Series(records.person), clocks[0])[0]]
+    entry = pd.DataFrame({name: records.at_entry()[name] for name in columns})
+    if table or not len(records):
+        return entry
+    fixed = entry[[name for name in columns if name in records.covariates]]
+    fixed = fixed.assign(lex_id=records.person)
+    opens = (fixed != fixed.shift()).fillna(True).any(axis=1).to_numpy(dtype=bool)
+    if all(name in records.covariates for name in columns):
+        return entry[opens]
+    exit = pd.DataFrame({name: records.at_exit()[name] for name in columns})
+    return pd.concat([entry[opens], exit[np.append(opens[1:], True)]])

@@ -1,0 +1,1 @@
+"""The parametric laws: their terms, their hazards, and Makeham's boundary."""

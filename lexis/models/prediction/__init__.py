@@ -1,0 +1,1 @@
+"""Rates, contrasts and curves for profiles, each with its gradient."""
