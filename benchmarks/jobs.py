@@ -114,6 +114,12 @@ def cox_lexis(table: pd.DataFrame) -> Job:
     return lambda: coefficients(_cox(table)), list
 
 
+def cox_in_days_lexis(table: pd.DataFrame) -> Job:
+    for name in ("age", "time"):
+        table[name] = np.ceil(table[name] * 365.25) / 365.25
+    return cox_lexis(table)
+
+
 def _start_stop(table: pd.DataFrame) -> pd.DataFrame:
     dummies = {f"smoke{level}": (table["smoke"] == level) * 1.0 for level in (1, 2)}
     return table[["age", "dead", "sex", "bmi"]].assign(exit=table["age"] + table["time"], **dummies)

@@ -10,7 +10,8 @@ from benchmarks.tables import measured, row
 SERIES = {
     "Three spline scales, yearly split": ("three_scales", 100_000, 1_000_000),
     "One spline scale, weekly split": ("weekly", 1_000_000, 10_000_000),
-    "Cox, late entry, Efron": ("cox", 1_000_000, 10_000_000),
+    "Cox, times in whole days": ("cox_in_days", 1_000_000, 10_000_000),
+    "Cox, all times distinct": ("cox", 1_000_000, 10_000_000),
 }
 _IMPORT = (
     "import time, pandas; began = time.perf_counter(); import lexis; {}; "

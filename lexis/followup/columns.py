@@ -31,7 +31,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     return data
 
 
-def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
+def private_copy(frame: pd.DataFrame | pd.Series) -> Any:
     """A copy that no write to the original can reach. It costs nothing from pandas 3 on."""
     return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
 

@@ -100,7 +100,8 @@ class Lexis:
         if id is not None:
             check_states = entry_state is None or is_entry_column(frame, entry_state)
             check_histories(records, self._clocks, self._tolerance, check_states=check_states)
-        self._frame = records.reset_index(drop=True)
+        records.index = pd.RangeIndex(len(records))
+        self._frame = records
 
     @classmethod
     def from_dates(

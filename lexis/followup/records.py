@@ -31,11 +31,17 @@ def assemble(
             f"The data have columns named {listing(clashes)}, which Lexis makes itself. "
             "Rename or drop them."
         )
-    ours = {"lex_id": read_ids(frame, id).array, **intervals.entries}
-    ours |= {"lex_dur": intervals.duration, "lex_from": lex_from, "lex_to": lex_to}
-    theirs = private_copy(frame.drop(columns=replaced, errors="ignore"))
-    records = pd.concat([pd.DataFrame(ours), theirs.reset_index(drop=True)], axis=1)
-    return records.set_axis(frame.index)
+    ours = {"lex_id": read_ids(frame, id).array, **intervals.entries, "lex_dur": intervals.duration}
+    # Each column is copied once, here: pandas 2 would copy them all again to join or relabel them.
+    columns = {name: values.copy() for name, values in ours.items()}
+    columns |= {"lex_from": lex_from, "lex_to": lex_to}
+    for name, values in frame.items():
+        if name not in replaced:
+            columns[name] = private_copy(values)
+            columns[name].index = pd.RangeIndex(len(frame))
+    records = pd.DataFrame(columns, copy=False)
+    records.index = frame.index
+    return records
 
 
 def read_ids(frame: pd.DataFrame, id: Any) -> pd.Series:

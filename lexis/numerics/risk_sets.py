@@ -16,6 +16,7 @@ from lexis.numerics.arrays import Bools, Floats, Ints
 # Differences of running sums are trusted while they lose no more than six digits.
 _MOST_CANCELLATION = 1e6
 _MOST_RESTARTS = 256
+_BANDS_IN_CACHE = 1_000_000
 
 
 class Cover(Protocol):
@@ -130,6 +131,14 @@ class Runs:
     @cached_property
     def _tree(self) -> "_Tree":
         return _Tree(*self.bounds(), self.size)
+
+
+def cache_order(first: Ints, stop: Ints, bands: int) -> Ints | None:
+    """An order of the runs in which neighbours have nearby ends; None if all the bands are near."""
+    if bands < _BANDS_IN_CACHE:
+        return None
+    shift = max(bands.bit_length() - 4, 0)
+    return np.argsort(((stop >> shift << 4) | (first >> shift)).astype(np.uint8), kind="stable")
 
 
 class _Tree:

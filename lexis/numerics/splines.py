@@ -7,6 +7,8 @@ import numpy as np
 
 from lexis.numerics.arrays import Floats
 
+_IN_CACHE = 6144
+
 
 class NaturalSpline:
     """Natural cubic spline with linear tails; `knots` are sorted and include the boundaries.
@@ -30,6 +32,15 @@ class NaturalSpline:
 
     def __call__(self, values: Any) -> Floats:
         x = np.asarray(values, dtype=float)
+        basis = np.empty((len(self._weights), len(x)))
+        for start in range(0, len(x), _IN_CACHE):
+            rows = slice(start, start + _IN_CACHE)
+            basis[:, rows] = self._weights @ self._features(x[rows])
+        if self._origin is not None:
+            basis -= self._origin
+        return basis.T
+
+    def _features(self, x: Floats) -> Floats:
         intervals = len(self._widths)
         features = np.empty((3 * intervals + 2, len(x)))
         share, square, cube = features[:-2].reshape(3, intervals, len(x))
@@ -40,10 +51,7 @@ class NaturalSpline:
         np.clip(share, 0.0, 1.0, out=share)
         np.multiply(share, share, out=square)
         np.multiply(square, share, out=cube)
-        basis = self._weights @ features
-        if self._origin is not None:
-            basis -= self._origin
-        return basis.T
+        return features
 
 
 class PowerSpline:

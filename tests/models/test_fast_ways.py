@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis.models.engine import cox_layout, estimation, poisson_layouts
+from lexis.numerics import risk_sets
 from tests.cohorts import follow, random_table
 
 
@@ -85,6 +86,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(poisson_layouts, "PIECES_IN_BLOCK", 100)
     monkeypatch.setattr(poisson_layouts, "PERSONS_IN_BLOCK", 20)
     monkeypatch.setattr(cox_layout, "ROWS_IN_BLOCK", 1)
+    monkeypatch.setattr(risk_sets, "_BANDS_IN_CACHE", 1)
 
 
 @pytest.mark.parametrize(("formula", "split"), [RUNNING[0], RUNNING[6], *BLOCKS[:3]])

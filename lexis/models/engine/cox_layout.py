@@ -14,7 +14,7 @@ from lexis.models.inputs.records import Records
 from lexis.models.inputs.vocabulary import design_at
 from lexis.numerics.arrays import Floats, Ints
 from lexis.numerics.blocks import Events, Rows, Separable
-from lexis.numerics.risk_sets import Points, Runs
+from lexis.numerics.risk_sets import Points, Runs, cache_order
 from lexis.numerics.times import band_starting
 
 ROWS_IN_BLOCK = 131_072
@@ -87,7 +87,10 @@ class CoxReading:
         pieces = self.whole(records).split(self.cuts, self.risk_times.tolerance)
         first, stop = self.runs(records, pieces)
         if not self.at_each_event:
-            return self.read(pieces, None), Runs(first, stop, self.risk_times.fences)
+            points = self.read(pieces, None)
+            if (order := cache_order(first, stop, self.risk_times.size)) is not None:
+                points, first, stop = points[order], first.take(order), stop.take(order)
+            return points, Runs(first, stop, self.risk_times.fences)
         counts = stop - first
         source = np.repeat(np.arange(len(pieces)), counts)
         level = np.arange(len(source)) + (stop - np.cumsum(counts)).take(source)
@@ -137,8 +140,7 @@ class CoxLayout:
 
     def blocks(self, records: Records) -> list[Rows | Separable]:
         points, cover = self.reading.points(records)
-        if not self.reading.rules and not self.reading.cuts:
-            design = design_at(self.design, records, None)
-            return [Rows(design, records.multiplier(), cover, records.position)]
         design, source = design_at(self.design, records, points), points.record
-        return [Rows(design, records.multiplier().take(source), cover, records.position[source])]
+        plain = records.weight is None and records.offset is None
+        risk = np.ones(len(source)) if plain else records.multiplier().take(source)
+        return [Rows(design, risk, cover, records.position.take(source))]
