@@ -267,8 +267,12 @@ class Lexis:
         """The records for which a pandas query holds. `@name` is a variable of the caller's."""
         caller = caller_frame()[0]
         try:
+            # numexpr, which pandas uses if it is installed, cannot take categorical columns.
             kept = self._frame.eval(
-                expression, local_dict=dict(caller.f_locals), global_dict=caller.f_globals
+                expression,
+                engine="python",
+                local_dict=dict(caller.f_locals),
+                global_dict=caller.f_globals,
             )
         except Exception as error:
             columns = listing(self._frame.columns, 20)
