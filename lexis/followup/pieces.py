@@ -1,6 +1,6 @@
 """Cutting arrays of follow-up at breaks. Explicit splits, fits and tables all come through here."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -69,13 +69,6 @@ class Pieces:
     def batches(self, breaks: Mapping[str, Floats], tolerance: float, size: int) -> list[slice]:
         """Runs of rows that each split into about `size` pieces."""
         return slices_of_about(self.counts(breaks, tolerance), size)
-
-    def split_in_batches(
-        self, breaks: Mapping[str, Floats], tolerance: float, size: int = 65_536
-    ) -> Iterator["Pieces"]:
-        """The split, about `size` pieces at a time. A record's pieces stay together."""
-        for rows in self.batches(breaks, tolerance, size):
-            yield self[rows].split(breaks, tolerance)
 
     def _split_one(self, scale: str, cuts: Floats, tolerance: float) -> "Pieces":
         entry = self.start[scale]

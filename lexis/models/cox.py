@@ -17,7 +17,8 @@ from lexis.models.engine.estimation import DEFAULT_MEMORY, conclude, diagnose, m
 from lexis.models.engine.reading import TimeAt
 from lexis.models.engine.risk_times import RiskTimes
 from lexis.models.inputs.across_parts import settled
-from lexis.models.inputs.cohort import Cohort, follow_up_cohort
+from lexis.models.inputs.cohort import Cohort
+from lexis.models.inputs.gathering import follow_up_cohort
 from lexis.models.inputs.records import Request
 from lexis.models.inputs.vocabulary import learn_factors, settle_levels
 from lexis.models.results.coarseness import warn_of_unsplit_scales

@@ -22,8 +22,9 @@ from lexis.formula.parsing import Formula, parse_formula
 from lexis.models.engine.estimation import conclude, diagnose, explain_failure
 from lexis.models.engine.model import Model
 from lexis.models.inputs.across_parts import settled
-from lexis.models.inputs.cohort import Cohort, follow_up_cohort
+from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.facts import added
+from lexis.models.inputs.gathering import follow_up_cohort
 from lexis.models.inputs.records import Records, Request
 from lexis.models.inputs.vocabulary import learn_factors, settle_levels
 from lexis.models.laws.hazard import LawHazard
