@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any, Literal
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Grey comes third, where death most often is. Green and red, which read as verdicts, come last.
+STATE_COLOURS = ("C0", "C1", "0.35", "C4", "C5", "C9", "C6", "C8", "C3", "C2")
+
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes":
     if ax is None:

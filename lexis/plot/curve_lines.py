@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _RESULTS = ("estimate", "se", "lower", "upper", "p", "at_risk", "events")
+_TOTALS = ("observed", "expected", "person_time")  # of `smr` and `standardize`
 _MOST_LINES_INSIDE = 5  # a longer legend would cover the curves
 
 
@@ -49,9 +50,10 @@ def curves(
     table = as_frame(table, "table")
     require_columns(table, ["estimate"], "table")
     about = table.attrs.get("lexis", {})
-    x = _horizontal(table, about) if x is None else x
+    results = (*_RESULTS, *_TOTALS) if "breaks" in about else _RESULTS
+    x = _horizontal(table, about, results) if x is None else x
     others = [
-        c for c in about.get("groups", table.columns) if c in table and c not in (x, *_RESULTS)
+        c for c in about.get("groups", table.columns) if c in table and c not in (x, *results)
     ]
     keys = [c for c in others if table[c].nunique(dropna=False) > 1] if by is None else as_list(by)
     if by is None and "time" not in table:
@@ -83,14 +85,15 @@ def curves(
     return ax
 
 
-def _horizontal(table: pd.DataFrame, about: dict[str, Any]) -> str:
+def _horizontal(table: pd.DataFrame, about: dict[str, Any], results: tuple[str, ...]) -> str:
     if "time" in table.columns:
         return "time"
-    numeric = [c for c in table.columns if c not in _RESULTS and table[c].dtype.kind in "iuf"]
+    numeric = [c for c in table.columns if c not in results and table[c].dtype.kind in "iuf"]
     varying = [c for c in numeric if table[c].nunique() > 1]
     if not varying:
         raise LexisError("Nothing varies along the table; give the profile a list, or name x=.")
-    return max(varying, key=lambda c: (table[c].nunique(), c in about.get("scales", ())))
+    scales = about.get("scales", about.get("breaks", ()))
+    return max(varying, key=lambda c: (table[c].nunique(), c in scales))
 
 
 def _follows(table: pd.DataFrame, column: str, x: str) -> bool:

@@ -38,16 +38,19 @@ def forest(ratios: Any, *, ax: "Axes | None" = None, color: Any = "C0") -> "Axes
     ax.spines["left"].set_visible(False)
     ax.set_xlabel(table.attrs.get("lexis", {}).get("quantity", "Rate ratio"))
     for row in range(len(table)):
-        text = f"{estimate[row]:.2f} ({lower[row]:.2f} to {upper[row]:.2f})"
-        text = "1 (reference)" if lower[row] == upper[row] == 1 else text
-        ax.text(
-            1.02,
-            row,
-            text if drawn[row] else "no limits",
-            transform=ax.get_yaxis_transform(),
-            va="center",
-        )
+        text = _figures(estimate[row], lower[row], upper[row]) if drawn[row] else "no limits"
+        ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), va="center")
     return ax
+
+
+def _figures(estimate: float, lower: float, upper: float) -> str:
+    """Two decimals, or up to six where fewer would merge a limit with the estimate or with 0."""
+    if lower == upper == 1:
+        return "1 (reference)"
+    values, places = {0, lower, estimate, upper}, 2
+    while places < 6 and len({f"{value:.{places}f}" for value in values}) < len(values):
+        places += 1
+    return f"{estimate:.{places}f} ({lower:.{places}f} to {upper:.{places}f})"
 
 
 def _labels(table: pd.DataFrame) -> list[str]:

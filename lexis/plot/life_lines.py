@@ -13,7 +13,7 @@ from lexis.followup.columns import ordered_levels, require_columns
 from lexis.followup.core import Lexis, require_lexis
 from lexis.followup.records import is_event
 from lexis.numerics.arrays import Floats
-from lexis.plot.axes import axes_or_new, literal
+from lexis.plot.axes import STATE_COLOURS, axes_or_new, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,10 +67,10 @@ def diagram(
     groups = _groups(records[by or "lex_from"], by)
 
     ax = axes_or_new(ax, (6.8, 5.2))
-    state_colours = {state: f"C{position}" for position, state in enumerate(lx.states)}
+    state_colours = dict(zip(lx.states, cycle(STATE_COLOURS)))
     for position, (level, chosen) in enumerate(groups.items()):
         lines: Any = np.stack([begin[chosen], end[chosen]], axis=1)
-        label = literal(level) if by is None else f"{literal(by)}: {literal(level)}"
+        label = literal(level) if by is None else f"{literal(by)} = {literal(level).strip()}"
         colour = state_colours[level] if by is None else f"C{position}"
         ax.add_collection(LineCollection(lines, colors=colour, lw=0.9, alpha=0.75, label=label))
     events = is_event(records)

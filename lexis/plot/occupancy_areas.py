@@ -1,5 +1,6 @@
 """`lexis.plot.occupancy`: the probabilities of the states, stacked."""
 
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from lexis.errors import LexisError, listing, unknown
 from lexis.followup.columns import as_frame, as_list, require_columns
-from lexis.plot.axes import axes_or_new, literal
+from lexis.plot.axes import STATE_COLOURS, axes_or_new, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +46,7 @@ def occupancy(
     for state in as_list(order):
         if state not in states:
             raise LexisError(f"order: {unknown('state', state, states)}")
+    colours = dict(zip(states, cycle(STATE_COLOURS)))
     states = as_list(order) or states
     wide = table.drop_duplicates(["time", "state"]).pivot(
         index="time", columns="state", values="estimate"
@@ -64,6 +66,7 @@ def occupancy(
     ax = axes_or_new(ax)
     options = {
         "step": "post" if about.get("steps") else None,
+        "colors": [colours[state] for state in states],
         "alpha": 0.85,
         "linewidth": 0,
         **style,

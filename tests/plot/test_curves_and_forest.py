@@ -2,6 +2,7 @@ import io
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -65,3 +66,26 @@ def test_users_text_is_not_mathtext(lung):
         ax.figure.savefig(io.BytesIO())
         labels = legend(ax) if ax.get_legend() else [t.get_text() for t in ax.get_yticklabels()]
         assert r"\$\nope\$" in labels[-1]
+
+
+def test_forest_shows_enough_decimals_to_tell_the_limits_apart():
+    rows = [[0.6887, 0.5355, 0.8857], [0.9978, 0.9967, 0.9988], [0.02, 0.001, 0.4]]
+    ax = lexis.plot.forest(pd.DataFrame(rows, columns=["estimate", "lower", "upper"]))
+    assert [text.get_text() for text in ax.texts] == [
+        "0.69 (0.54 to 0.89)",
+        "0.998 (0.997 to 0.999)",
+        "0.020 (0.001 to 0.400)",
+    ]
+
+
+def test_standardised_tables_are_drawn_against_their_bands_and_not_their_totals():
+    table = lexis.datasets.load("mgus2")
+    entry = {"age": "age", "per": "dxyr", "tfe": 0}
+    lx = lexis.Lexis(table, entry=entry, duration=table.futime / 12, exit_state="death")
+    bands = {"tfe": [0, 1, 5]}
+    ratios = lexis.smr(lx, lexis.datasets.load("us_mortality"), by="sex", split=bands)
+    cells = lexis.tabulate(lx, by="sex", split={"age": [0, 70], **bands})
+    for result in (ratios, lexis.standardize(cells, {0: 9, 70: 1}, on="age", by=["sex", "tfe"])):
+        ax = lexis.plot.curves(result)
+        assert (ax.get_xlabel(), legend(ax)) == ("tfe", ["sex = F", "sex = M"])
+        assert_allclose(ax.lines[1].get_xydata(), result[result.sex == "M"][["tfe", "estimate"]])

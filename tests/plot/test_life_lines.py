@@ -53,7 +53,7 @@ def test_colours_by_a_column(ill):
     ax = diagram(ill, by="g")
     ax.figure.canvas.draw()
     sizes = {label: len(lines) for label, lines in drawn(ax).items()}
-    assert sizes == {r"g: \$x^\$": 2, "g: (missing)": 1, "to Ill": 1, "to Dead": 1}
+    assert sizes == {r"g = \$x^\$": 2, "g = (missing)": 1, "to Ill": 1, "to Dead": 1}
 
 
 def test_breaks_make_the_grid(ill):

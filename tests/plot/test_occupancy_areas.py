@@ -40,3 +40,10 @@ def test_what_cannot_be_stacked_is_refused(model):
         )
     with pytest.raises(LexisError, match="Unknown state 'Sick'"):
         occupancy(model.occupancy({"age": 50}, [0, 900]), order=["Sick"])
+
+
+@pytest.mark.parametrize(("order", "dead"), [(None, 2), (["Dead", "Ill"], 0)])
+def test_death_after_illness_is_grey_in_any_order(model, order, dead):
+    ax = occupancy(model.occupancy({"age": 60}, [0, 900]), order=order)
+    greys = [len(set(area.get_facecolor()[0][:3])) == 1 for area in ax.collections]
+    assert greys == [position == dead for position in range(len(greys))]
