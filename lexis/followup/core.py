@@ -327,7 +327,7 @@ class Lexis:
         return len(self._frame)
 
     def __repr__(self) -> str:
-        table = summaries.overview(self._frame).to_string() if len(self) else ""
+        table = summaries.overview_text(self._frame) if len(self) else ""
         return "\n".join([*self._headlines(), table]).rstrip()
 
     def _repr_html_(self) -> str:

@@ -77,7 +77,10 @@ def settle_zero_length(
     found = "Entry equals exit in {} with {}: {}."
     events = Counted(is_event(dropped).sum(), "event")
     facts = Counted(len(dropped), "record"), events, Rows.of(dropped.index)
-    way_out = "To keep them, give them a short duration, as in zero_length=0.5."
+    way_out = (
+        "To keep them, give them a short duration in the unit of the timescales: half a day is "
+        "zero_length=0.5 in days, and zero_length=0.0014 in years."
+    )
     if zero_length == "raise":
         raise DataError(Finding(f"{found} {way_out} zero_length='drop' leaves them out.", *facts))
     fate = "They are left out, and listed in .dropped."

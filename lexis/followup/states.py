@@ -116,7 +116,8 @@ def _codes(frame: pd.DataFrame, source: Any, argument: str) -> pd.Series:
         values.isna().to_numpy(),
         frame.index,
         f"{describe(source, argument)} is missing",
-        "Give each record a state, or leave those rows out first.",
+        "Give each record a state, the censored too: from a date of death, make a column that says "
+        "whether there is one. Leave out only rows whose state is unknown.",
     )
     return values
 

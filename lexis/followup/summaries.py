@@ -32,9 +32,20 @@ def state_summary(records: pd.DataFrame, by: Any) -> pd.DataFrame:
     )
 
 
+def show_person_time(time: float) -> str:
+    return f"{time:,.0f}" if time >= 1e4 else f"{time:,.5g}"
+
+
 def overview(records: pd.DataFrame) -> pd.DataFrame:
-    """The transitions beside the totals of each state of origin."""
+    """The transitions beside the totals of each state of origin, as text."""
     moves = transition_counts(records)
-    totals = state_summary(records, None).set_axis(moves.index).round({"person_time": 2})
+    totals = state_summary(records, None).set_axis(moves.index)
     table = pd.concat([moves.rename(columns=lambda state: f"to {state}"), totals], axis=1)
-    return table.rename_axis(index=None, columns="from")
+    shown = table.map("{:,}".format).assign(person_time=totals["person_time"].map(show_person_time))
+    return shown.rename_axis(index=None, columns="from")
+
+
+def overview_text(records: pd.DataFrame) -> str:
+    # pandas leaves only one space between columns of text, which runs the headings together.
+    table = overview(records)
+    return table.to_string(col_space={name: len(name) + 1 for name in table.columns})

@@ -42,9 +42,10 @@ def choose_transitions(
     open_origins = not origins and len({a for a, _ in found}) > 1
     open_targets = not targets and len({b for _, b in found}) > 1
     if open_origins or open_targets:
+        needed = ["from_state="] * open_origins + ["to_state="] * open_targets
         raise LexisError(
             f"There are several kinds of transition: {show_transitions(found)}. Choose with "
-            "from_state= and to_state=; lists take several together."
+            f"{' and '.join(needed)}; lists take several together."
         )
     # A state that was asked for keeps its person-time even if nothing happened in it.
     idle = [a for a in origins or ([] if found else counts.index) if a not in dict(found)]

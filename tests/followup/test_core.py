@@ -10,6 +10,7 @@ import pytest
 
 from lexis import Lexis, LexisError
 from lexis.errors import DataError, DataWarning
+from lexis.followup.transitions import choose_transitions
 from tests.cohorts import follow, random_table
 
 
@@ -209,3 +210,20 @@ def test_an_empty_table():
     lx = make(table().iloc[:0]).split(t=1)
     assert (len(lx), len(lx.summary()), repr(lx)) == (0, 0, "Lexis: 0 records of 0 persons")
     assert "0 records" in lx._repr_html_()
+
+
+def test_the_advice_on_zero_lengths_gives_the_unit():
+    with pytest.warns(DataWarning, match=r"zero_length=0\.0014 in years"):
+        make(table(t0=[0, 0, 4], t1=[0, 4, 12]))
+
+
+def test_a_date_of_death_as_the_state_is_not_mended_by_dropping_survivors():
+    with pytest.raises(DataError, match="the censored too: from a date of death"):
+        Lexis(pd.DataFrame({"died": [2001.5, None]}), exit={"tfe": 1}, exit_state="died")
+
+
+def test_only_the_side_of_a_transition_that_is_open_is_asked_for():
+    moves = pd.DataFrame({"was": ["Well", "Ill"], "now": "Dead"})
+    lx = Lexis(moves, exit={"tfe": 1}, entry_state="was", exit_state="now")
+    with pytest.raises(LexisError, match="Choose with from_state=; lists"):
+        choose_transitions(lx.transitions(), None, "Dead")

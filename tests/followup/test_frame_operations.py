@@ -86,7 +86,7 @@ def test_summaries(lx):
 def test_text_and_html(lx):
     lines = repr(lx).splitlines()
     assert lines[:2] == ["Lexis: 6 records of 3 persons", "t: 0 to 9, split at 4 breaks"]
-    assert lines[-1].split() == ["Well", "4", "2", "6", "2", "17.0", "3"]
+    assert lines[-1].split() == ["Well", "4", "2", "6", "2", "17", "3"]
     page = (
         lx.rename_states({"Well": "<b>"}).cut({"Ill": 1}, new_scales={"Ill": "<i>"})._repr_html_()
     )
@@ -123,3 +123,8 @@ def test_counting_process_needs_one_complete_scale(lx):
     two = Lexis(lx.data[["d"]], entry={"t": 0, "age": 50}, duration=1, exit_state="d")
     with pytest.raises(LexisError, match="'t', 'age'. Choose one with timescale="):
         two.to_counting_process()
+
+
+def test_totals_are_printed_as_a_fit_prints_them(lung):
+    assert repr(lung).split()[-2] == "69,593"
+    assert "<td>69,593</td>" in lung._repr_html_()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import count
+from lexis.followup.summaries import show_person_time
 from lexis.followup.transitions import Transition, show_transitions
 from lexis.models.engine.store import Usage
 from lexis.models.inputs.cohort import Cohort
@@ -74,7 +75,7 @@ def cohort_facts(cohort: Cohort) -> dict[str, str]:
                 "cumulative_incidence or Multistate, not survival"
             )
         rows = f"{count(cohort.persons, 'person')}, {count(facts.records, 'record')}"
-    time = f"{facts.person_time:,.0f}" if facts.person_time >= 1e4 else f"{facts.person_time:,.5g}"
+    time = show_person_time(facts.person_time)
     lines["Analysed"] = f"{rows}, {count(facts.events, 'event')}, person-time {time}"
     omitted = {**facts.omitted, "zero length, dropped by Lexis": cohort.zero_length}
     lines["Left out"] = (
