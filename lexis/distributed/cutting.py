@@ -18,6 +18,7 @@ from lexis.distributed.parts import (
     with_sources_as_index,
 )
 from lexis.errors import LexisError, collected_warnings
+from lexis.followup.calendar.dates import calendar_years, read_days
 from lexis.followup.columns import as_frame
 from lexis.followup.core import Lexis
 from lexis.followup.history import cutting
@@ -34,12 +35,13 @@ class _Cut:
     events: Any
     options: dict[str, Any]
     whole: Whole
-    dates: DateReader
+    dates: dict[Hashable, DateReader]
 
     def __call__(self, lx: Lexis) -> tuple[Lexis, dict[Hashable, Rank]]:
         events = self.events
-        if stamps := self.dates(lx._frame):
-            events = {label: stamps.get(_argument(label), at) for label, at in events.items()}
+        if self.dates and len(lx):
+            read = {to: _years(lx._frame, events[to], reader) for to, reader in self.dates.items()}
+            events = {**events, **read}
         lx = with_sources_as_column(lx)
         changes, ranks = cutting.cut(lx, events, whole=self.whole, **self.options)
         return with_sources_as_index(lx._replace(**changes)), ranks
@@ -71,7 +73,7 @@ def outline(lx: Lexis, events: Any, options: dict[str, Any]) -> Lexis:
 
 def cut(parts: SpreadParts, events: Any, options: dict[str, Any]) -> SpreadParts:
     scale = parts.template._choose_timescale(options["timescale"])
-    dates = DateReader({}, {}, None)
+    dates = {}
     if not isinstance(events, Mapping):
         _check_ids(parts, as_frame(events, "events"))
     elif scale == "per":
@@ -83,19 +85,26 @@ def cut(parts: SpreadParts, events: Any, options: dict[str, Any]) -> SpreadParts
     return parts.changed(parts.held.then(partial(task.settled, template=template)), template)
 
 
-def _argument(label: Hashable) -> str:
-    return f"The time of {label!r}"
-
-
-def _settle_dates(parts: SpreadParts, events: Mapping[Any, Any]) -> DateReader:
-    records = parts.template._frame
-    columns = {
-        _argument(label): source
+def _settle_dates(parts: SpreadParts, events: Mapping[Any, Any]) -> dict[Hashable, DateReader]:
+    """A reader for each event whose times are dates. As in memory, each is read on its own."""
+    records, frames = parts.template._frame, parts.held.then(records_of)
+    readers = {
+        label: settle_dates(frames, {f"The time of {label!r}": source}, None)
         for label, source in events.items()
-        if source in records.columns and records[source].dtype.kind not in "iufb"
+        if (
+            records[source].dtype.kind not in "iufb"
+            if source in records
+            else isinstance(source, str)
+        )
     }
-    frames = parts.held.then(records_of)
-    return settle_dates(frames, columns, None) if columns else DateReader({}, {}, None)
+    return {label: reader for label, reader in readers.items() if reader.sources}
+
+
+def _years(records: pd.DataFrame, source: Any, reader: DateReader) -> Any:
+    """As numbers, since a partition would judge dates again by what it alone holds."""
+    (days,) = read_days({name: pd.Series(at) for name, at in reader(records).items()}).values()
+    years = calendar_years(days)
+    return years if source in records else years[0]
 
 
 def _origins(parts: SpreadParts) -> Ints:

@@ -80,3 +80,28 @@ def test_placeholders_stand_out_in_the_whole_table_or_not_at_all(neighbours, war
     _, messages = with_warnings(lambda: both(table, 10, 20, birth="born"))
     assert len(messages) == warned
     assert messages[:1] == messages[1:]
+
+
+@pytest.mark.parametrize(
+    ("columns", "events", "warned"),
+    [
+        # Local midnights stay days, whatever the other event's dates hold.
+        (
+            {"a": "2003-01-01T10:30+02:00", "b": "2005-01-01T00:00+02:00"},
+            {"A": "a", "B": "b"},
+            0,
+        ),
+        ({"seen": ["01/02/2003", "13/02/2003", None]}, {"A": "03/04/2005"}, 0),
+        ({"a": ["2003-01-01", "1900-01-01", "2004-01-01"]}, {"A": "a"}, 1),
+    ],
+)
+def test_the_dates_of_a_cut_are_read_as_in_memory(columns, events, warned):
+    table = pd.DataFrame({"start": ["2000-01-01"] * 3, "stop": "2010-01-01", "end": 1, **columns})
+    arguments = ARGUMENTS | {"states": {0: "Well", 1: "Dead"}, "entry_state": "Well"}
+    memory = lexis.Lexis.from_dates(table, **arguments)
+    spread = Lexis.from_dates(parted(table, 0, 2), **arguments)
+    memory, expected = with_warnings(lambda: memory.cut(events, "per"))
+    spread, messages = with_warnings(lambda: spread.cut(events, "per").persist())
+    assert_same_records(memory, spread)
+    assert messages == expected
+    assert sum("placeholders" in message for message in messages) == warned
