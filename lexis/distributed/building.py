@@ -9,6 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from lexis.distributed.column_types import concatenated
 from lexis.distributed.dates import DateReader, settle_dates
 from lexis.distributed.parts import SpreadParts
 from lexis.distributed.shuffling import regrouped
@@ -132,7 +133,7 @@ def _survey(call: _Call) -> tuple[float, pd.Series, pd.Series | None]:
 
 
 def _codes(found: tuple[pd.Series, ...]) -> list[Any]:
-    return ordered_levels(pd.concat([each for each in found if len(each)] or found[:1]))
+    return ordered_levels(concatenated(found))
 
 
 def _make(call: _Call, states: dict[Any, Any], tolerance: float, unwanted: list[str]) -> Lexis:

@@ -44,6 +44,11 @@ def with_types(frame: pd.DataFrame, types: Mapping[Any, Any]) -> pd.DataFrame:
     return frame
 
 
+def concatenated(pieces: Sequence[Any]) -> Any:
+    """Frames or series one after another. Those without rows have no say in the types."""
+    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1])
+
+
 def _is_categorical(dtype: Any) -> bool:
     return isinstance(dtype, pd.CategoricalDtype)
 

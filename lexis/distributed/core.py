@@ -16,6 +16,7 @@ from dask.delayed import delayed
 
 from lexis.distributed import cutting, operations
 from lexis.distributed.building import build
+from lexis.distributed.column_types import concatenated
 from lexis.distributed.outcomes import Outcome
 from lexis.distributed.partitions import frozen
 from lexis.distributed.parts import SpreadParts
@@ -25,7 +26,7 @@ from lexis.numerics.arrays import Floats
 
 
 class Lexis:
-    """Follow-up in the partitions of a Dask frame, for `poisson`, `cox`, `tabulate` and `smr`.
+    """Follow-up in the partitions of a Dask frame, for models, `tabulate` and `smr`.
 
     The arguments are those of `lexis.Lexis`, with a Dask series wherever that takes an array. The
     records are made and checked at once, and stay on the workers of the current Dask client, or in
@@ -180,8 +181,8 @@ class Lexis:
     def compute(self) -> core.Lexis:
         """All the records, brought into this process as an ordinary `lexis.Lexis`."""
         frames, dropped = zip(*self._parts.map(attrgetter("_frame", "_dropped")), strict=True)
-        frame = _concat(frames).sort_index(kind="stable").reset_index(drop=True)
-        return self._parts.template._replace(frame=frame, dropped=_concat(dropped))
+        frame = concatenated(frames).sort_index(kind="stable").reset_index(drop=True)
+        return self._parts.template._replace(frame=frame, dropped=concatenated(dropped))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a Parquet file for each partition to a new or empty folder that workers can reach.
@@ -238,10 +239,6 @@ def load(path: str | os.PathLike[str]) -> Lexis:
     return Lexis._of(storage.load(path))
 
 
-def _concat(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([frame for frame in frames if len(frame)] or frames[:1])
-
-
 def _add_summaries(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    together = _concat(tables)
+    together = concatenated(tables)
     return together.groupby(level=together.index.names, observed=True, dropna=False).sum()

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lexis.distributed.column_types import concatenated
 from lexis.distributed.partitions import Partitions
 from lexis.errors import DataError, collected_warnings
 from lexis.followup.calendar.date_columns import Stamps, TypedDates, WrittenDates, parse_column
@@ -39,7 +40,7 @@ class DateReader:
     def __call__(self, frame: pd.DataFrame) -> dict[str, Stamps]:
         columns = _columns(frame, self.sources)
         for argument, cells in self.witnesses.items():
-            columns[argument] = _joined([columns[argument], cells])
+            columns[argument] = concatenated([columns[argument], cells])
         with collected_warnings():
             return {argument: at[: len(frame)] for argument, at in self.read(columns).items()}
 
@@ -76,17 +77,13 @@ def _columns(frame: pd.DataFrame, sources: Mapping[str, Any]) -> dict[str, pd.Se
     return {argument: date_column(frame, source, argument) for argument, source in sources.items()}
 
 
-def _joined(pieces: list[pd.Series]) -> pd.Series:
-    return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1])
-
-
 def _witnesses(frame: pd.DataFrame, sources: Mapping[str, Any]) -> dict[str, pd.Series]:
     return {argument: _of_each_kind(cells) for argument, cells in _columns(frame, sources).items()}
 
 
 def _together(found: list[dict[str, pd.Series]]) -> dict[str, pd.Series]:
     names = dict.fromkeys(name for each in found for name in each)
-    return {name: _joined([each[name] for each in found if name in each]) for name in names}
+    return {name: concatenated([each[name] for each in found if name in each]) for name in names}
 
 
 def _of_each_kind(cells: pd.Series) -> pd.Series:
@@ -135,5 +132,5 @@ def _warn_of_placeholders(found: list[dict[str, tuple[Any, ...]]]) -> None:
         early, more, usual = zip(*(each[name] for each in found), strict=True)
         later = [pd.Series(counts.index.repeat(counts)) for counts in more]
         rest = pd.Series([pd.NaT] * any(usual), dtype=early[0].dtype)
-        days = _joined([*early, *later, rest])
+        days = concatenated([*early, *later, rest])
         settle_sentinels([TypedDates(name, days, days)], DateRules(), suspicious=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from lexis.distributed.column_types import concatenated
 from lexis.distributed.partitions import Partitions, Step
 from lexis.numerics.arrays import Ints
 
@@ -68,8 +69,7 @@ def _deal(frame: pd.DataFrame, column: Any, place: int, targets: int) -> list[pd
 
 
 def _join(*frames: pd.DataFrame) -> pd.DataFrame:
-    filled = [frame for frame in frames if len(frame)] or frames[:1]
-    return pd.concat(filled).sort_index(kind="stable")
+    return concatenated(frames).sort_index(kind="stable")
 
 
 def _hashes(values: pd.Series) -> Ints:

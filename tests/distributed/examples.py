@@ -15,6 +15,8 @@ from distributed import Client, LocalCluster
 import lexis
 from tests.cohorts import random_table
 
+# Seconds. Only a test that fails waits this long.
+PATIENCE = 120
 TIMES = {"entry": {"tfe": "start", "age": "age0"}, "exit": {"tfe": "stop"}, "exit_state": "dead"}
 
 
@@ -22,7 +24,7 @@ TIMES = {"entry": {"tfe": "start", "age": "age0"}, "exit": {"tfe": "stop"}, "exi
 def running_cluster(**options):
     """Two worker processes on loopback."""
     with (
-        tempfile.TemporaryDirectory() as folder,
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,
@@ -35,8 +37,9 @@ def running_cluster(**options):
             silence_logs=logging.CRITICAL,
             **options,
         ) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        Client(cluster, set_as_default=False, timeout=PATIENCE) as client,
     ):
+        client.wait_for_workers(2, timeout=PATIENCE)
         yield client
 
 

@@ -27,6 +27,10 @@ FITS = {
     "robust": lambda lx: lexis.poisson(
         lx.split(age=5), "age + center(x) + group", weights="w", offset="shift", cluster="family"
     ),
+    "comparisons": lambda lx: lexis.poisson(lx, "I(age > 60) + x:I(tfe <= 2)"),
+    "parametric": lambda lx: lexis.parametric(
+        lx, "x + group", law="weibull", timescale="tfe", cluster="family"
+    ),
     "cox": lambda lx: lexis.cox(lx, "x + group", timescale="age"),
     "efron": lambda lx: lexis.cox(
         lx, "x + age", timescale="tfe", ties="efron", strata="group", cluster="family"
@@ -140,7 +144,7 @@ def test_what_needs_every_record_here_is_refused(pair):
             work()
 
 
-@pytest.mark.parametrize("name", ["running sums", "cox"])
+@pytest.mark.parametrize("name", ["running sums", "cox", "parametric"])
 def test_a_pickled_fit_prints_and_predicts_without_its_records(pair, name):
     fit = FITS[name](pair[1])
     stored = pickle.dumps(fit)

@@ -13,6 +13,7 @@ from lexis.distributed.partitions import Partitions
 from lexis.errors import TooLargeError
 from lexis.numerics.poisson_likelihood import PoissonLikelihood
 from tests.distributed.examples import (
+    PATIENCE,
     TIMES,
     assert_same_fit,
     assert_same_table,
@@ -25,13 +26,13 @@ from tests.distributed.examples import (
 
 def held_by_workers(client, is_final):
     """The workers' keys, once those that were let go have had time to be released."""
-    gc.collect()
-    for _ in range(200):
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        gc.collect()
         keys = {key for keys in client.has_what().values() for key in keys}
-        if is_final(keys):
-            break
+        if is_final(keys) or time.monotonic() > deadline:
+            return keys
         time.sleep(0.05)
-    return keys
 
 
 def test_a_fit_outlives_a_worker_and_then_the_cluster(monkeypatch):
@@ -48,7 +49,7 @@ def test_a_fit_outlives_a_worker_and_then_the_cluster(monkeypatch):
             lost.extend(key for key in holdings[address] if "-store-" in str(key))
             # Unlike retiring it, this hands none of its data to the other.
             (nanny,) = (n for n in client.cluster.workers.values() if n.worker_address == address)
-            client.sync(nanny.close)
+            client.sync(nanny.close, timeout=PATIENCE)
         return evaluate(likelihood, params)
 
     with running_cluster(memory_limit="1 GB") as client, dask.config.set(scheduler=client):

@@ -140,6 +140,29 @@ def test_comparing_persons_within_a_partition_is_refused(pair, change):
 
 
 @pytest.mark.parametrize(
+    "change",
+    [
+        lambda lx: lx.query("year == year.max()"),
+        lambda lx: lx.assign(since=lambda d: d.year - d.year.min()),
+        lambda lx: lx.assign(one=1, code=lambda d: pd.factorize(d.year)[0]),
+    ],
+)
+def test_comparing_persons_is_refused_where_only_the_partitions_differ(change):
+    table = awkward_table().assign(year=np.repeat([2000, 2001, 2002], 100))
+    with pytest.raises(LexisError, match="depends on other persons' rows"):
+        len(change(both(table, 100, 200)[1]))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda lx: lx.query("index < 1000"), lambda lx: lx.assign(early=lambda d: d.index < 1000)],
+)
+def test_choosing_rows_by_their_number_is_refused(change):
+    with pytest.raises(LexisError, match="depends on other persons' rows"):
+        len(change(both(awkward_table(size=3000), 1500)[1]))
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda lx: lx.split(agee=5), "Did you mean 'age'"),
