@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from lexis import nonparametric
-from lexis.errors import DataError, check_choice
+from lexis.errors import DataError, LexisError, check_choice
 from lexis.followup.core import Lexis
 from lexis.nonparametric.curve_frames import (
     LIMITS,
@@ -62,6 +63,8 @@ def kaplan_meier(
 
     The other arguments are those of `lexis.kaplan_meier`.
     """
+    if isinstance(lx, pd.DataFrame) and "estimate" in lx.columns:
+        raise LexisError("Give the follow-up itself; a finished curve is drawn by plot.curves.")
     check_choice("ci", ci, LIMITS)
     check_level(level)
     sample = survival_sample(

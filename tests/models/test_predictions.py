@@ -304,3 +304,11 @@ def test_a_band_without_follow_up_on_the_way_is_pointed_out():
 def test_a_horizon_far_beyond_the_last_survivor(lung):
     means = lexis.poisson(lung, "tfe").restricted_mean({}, [1e4, 1e6])
     assert_allclose(*means[["estimate", "se"]].to_numpy(), rtol=1e-7)
+
+
+def test_calendar_time_may_be_a_date():
+    table = random_table(7)
+    lx = lexis.Lexis(table, entry={"per": 1990 + table.start}, duration="stop", exit_state="dead")
+    fit = lexis.poisson(lx, "per")
+    by_date, by_year = (fit.survival({"per": per}, [2]) for per in ("1994-01-01", 1994))
+    assert_allclose(by_date[RESULTS], by_year[RESULTS])

@@ -89,3 +89,10 @@ def test_standardised_tables_are_drawn_against_their_bands_and_not_their_totals(
         ax = lexis.plot.curves(result)
         assert (ax.get_xlabel(), legend(ax)) == ("tfe", ["sex = F", "sex = M"])
         assert_allclose(ax.lines[1].get_xydata(), result[result.sex == "M"][["tfe", "estimate"]])
+
+
+def test_the_wrong_kind_of_thing_points_to_the_right_call(lung, smooth):
+    with pytest.raises(lexis.LexisError, match=r"curves\(fit.survival\(profile\)\)"):
+        lexis.plot.curves(smooth)
+    with pytest.raises(lexis.LexisError, match="drawn by plot.curves"):
+        lexis.plot.kaplan_meier(lexis.kaplan_meier(lung))

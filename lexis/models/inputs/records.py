@@ -116,7 +116,9 @@ def select_follow_up(
     at_risk = chosen.any(axis=1).take(origin)
     duration = frame["lex_dur"].to_numpy()
     start = {scale: frame[scale].to_numpy() for scale in lx.timescales}
-    records = _complete(frame, request, at_risk, events, duration, start, frame["lex_id"].array)
+    ids = frame["lex_id"]
+    person = ids.to_numpy() if isinstance(ids.dtype, np.dtype) else ids.array
+    records = _complete(frame, request, at_risk, events, duration, start, person)
     if not stacked:
         return records
     source, aim = np.nonzero(chosen[origin[records.row]])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, LexisError, listing, unknown
+from lexis.followup.calendar.dates import calendar_years, read_days
 from lexis.followup.columns import as_frame, as_list, numbers, refuse_rows
 from lexis.formula.variables import as_variable
 from lexis.models.inputs.cohort import Cohort
@@ -111,7 +112,7 @@ def _timescale(frame: pd.DataFrame, cohort: Cohort, scale: str) -> Any:
     origins = cohort.origins[scale]
     absent, present = _states_without(frame, cohort, scale)
     if scale in frame.columns:
-        values = numbers(frame, scale, "profile", missing=True)
+        values = _times(frame, scale)
         problem = f"The profile's {scale!r} is running, in a state that comes before it starts,"
         refuse_rows(absent & (values > 0), frame.index, problem, "Leave it out, or make it NaN.")
         return np.where(absent, np.nan, values)
@@ -123,6 +124,14 @@ def _timescale(frame: pd.DataFrame, cohort: Cohort, scale: str) -> Any:
     if not origins.zero_for_all and present.any():
         raise _not_given(scale, frame, ", since not everybody starts that timescale at 0")
     return np.where(absent, np.nan, 0.0)
+
+
+def _times(frame: pd.DataFrame, scale: str) -> Any:
+    """Calendar time may be given as dates, as its breaks may."""
+    if scale == "per" and frame[scale].dtype.kind not in "iuf":
+        name = "The profile's 'per'"
+        return calendar_years(read_days({name: frame[scale]})[name])
+    return numbers(frame, scale, "profile", missing=True)
 
 
 def _states_without(frame: pd.DataFrame, cohort: Cohort, scale: str) -> tuple[Any, Any]:
