@@ -8,6 +8,7 @@ import json
 import re
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -223,6 +224,36 @@ def simulate_lexis(table: pd.DataFrame, histories: int = 10_000) -> Job:
 
 def simulate_many_lexis(table: pd.DataFrame) -> Job:
     return simulate_lexis(table, 100_000)
+
+
+def _reading(table: pd.DataFrame, read: Callable[[Path], pd.DataFrame]) -> Job:
+    """An export with ids, three dates, numbers and text."""
+
+    def dates(years: pd.Series) -> Any:
+        return ((years.to_numpy() - 1970) * 365.25).astype("datetime64[D]").astype(str)
+
+    export = table[["dead", "smoke"]].assign(
+        id=np.arange(len(table)),
+        born=dates(table["per"] - table["age"]),
+        entered=dates(table["per"]),
+        left=dates(table["per"] + table["time"]),
+        sex=np.where(table["sex"], "male", "female"),
+        bmi=table["bmi"].round(1),
+    )
+    folder = tempfile.TemporaryDirectory()
+    export.to_csv(Path(folder.name, "export.csv"), index=False)
+    return lambda: read(Path(folder.name, "export.csv")), lambda rows: [
+        len(rows),
+        rows["bmi"].mean(),
+    ]
+
+
+def read_lexis(table: pd.DataFrame) -> Job:
+    return _reading(table, lexis.read)
+
+
+def read_pandas(table: pd.DataFrame) -> Job:
+    return _reading(table, lambda path: pd.read_csv(path, engine="pyarrow"))
 
 
 def peak_bytes() -> float:

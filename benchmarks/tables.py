@@ -24,7 +24,11 @@ def comparison(title: str, ours: Outcome, peers: dict[str, Outcome]) -> str:
         compared = ["", ""]
         if not peer.problem and not ours.problem:
             difference = np.abs(np.subtract(ours.estimates, peer.estimates)).max()
-            compared = [f"{peer.seconds / ours.seconds:,.1f}x", f"{difference:.0e}"]
+            ratio = peer.seconds / ours.seconds
+            compared = [
+                f"{ratio:,.{0 if ratio >= 20 else 1 if ratio >= 2 else 2}f}x",
+                f"{difference:.0e}" if difference else "0",
+            ]
         rows.append(["", label, *measured(peer), *compared])
     return "\n".join(map(row, rows))
 
@@ -50,6 +54,7 @@ def machine() -> str:
         processor = names[0].partition(": ")[2] if names else processor
     installed = {dist.name: dist.version for dist in metadata.distributions()}
     versions = [f"{name} {installed[name]}" for name in _PACKAGES if name in installed]
+    versions = [v.replace("survival", "PyPI survival") for v in versions]
     if shutil.which("Rscript"):
         code = (
             'cat("R", format(getRversion())); for (p in c("survival", "Epi", "popEpi")) '

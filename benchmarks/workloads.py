@@ -67,6 +67,12 @@ _ALL = [
     ),
     Workload("hazards_test", "Proportional-hazards test, 1 million", 1_000_000, [_r("cox.zph")]),
     Workload("tabulate", "Person-years table, 1 million", 1_000_000, [_r("pyears")]),
+    Workload(
+        "read",
+        "Read a CSV of 1 million rows",
+        1_000_000,
+        [Peer("pandas, pyarrow engine", "pandas", "Python")],
+    ),
     Workload("simulate", "Simulate 10,000 histories", "rotterdam", [_r("simLexis", "Epi")]),
     Workload("simulate_many", "Simulate 100,000 histories", "rotterdam", []),
 ]
