@@ -268,18 +268,18 @@ def main(work: str, peer: str, file: str) -> dict[str, Any]:
         return {"problem": "absent"}
     run, estimates = globals()[f"{work}_{peer}"](pd.read_parquet(file))
     runs: list[float] = []
+    peaks = []
     while len(runs) < MOST_RUNS and (
-        sum(runs) < ENOUGH_SECONDS or (len(runs) < 3 and runs[0] < ENOUGH_SECONDS)
+        sum(runs) < ENOUGH_SECONDS
+        or (len(runs) < 3 and (runs[0] < ENOUGH_SECONDS or peer == "lexis"))
     ):
         result = None
         began = time.perf_counter()
         result = run()
         runs.append(time.perf_counter() - began)
-    return {
-        "runs": runs,
-        "peak_bytes": peak_bytes(),
-        "estimates": [float(v) for v in estimates(result)],
-    }
+        peaks.append(peak_bytes())
+    found = [float(value) for value in estimates(result)]
+    return {"runs": runs, "peak_bytes": peaks[-1], "first_peak": peaks[0], "estimates": found}
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ class Outcome:
 
     runs: list[float] = field(default_factory=list)
     peak_bytes: float = float("nan")
+    first_peak: float = float("nan")
     estimates: list[float] = field(default_factory=list)
     problem: str = ""
 

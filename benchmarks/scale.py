@@ -4,7 +4,7 @@ import subprocess
 import sys
 from statistics import median
 
-from benchmarks.processes import Runner
+from benchmarks.processes import Outcome, Runner
 from benchmarks.tables import measured, row
 
 SERIES = {
@@ -21,20 +21,25 @@ _IMPORT = (
 
 def report(runner: Runner) -> str:
     lines = [
-        "| Work | Persons | Median time | Runs | Peak memory | Time for ten times the persons |",
-        "|---|--:|--:|--:|--:|--:|",
+        "| Work | Persons | Median time | Runs | Peak memory | Peak in the first run "
+        "| Time for ten times the persons |",
+        "|---|--:|--:|--:|--:|--:|--:|",
     ]
     for title, (work, fewer, more) in SERIES.items():
         small, large = (runner.python(work, "lexis", persons) for persons in (fewer, more))
         growth = "" if small.problem or large.problem else f"{large.seconds / small.seconds:.1f}x"
-        lines.append(row([title, f"{fewer // runner.shrink:,}", *measured(small), ""]))
-        lines.append(row(["", f"{more // runner.shrink:,}", *measured(large), growth]))
+        lines.append(row([title, f"{fewer // runner.shrink:,}", *_cells(small), ""]))
+        lines.append(row(["", f"{more // runner.shrink:,}", *_cells(large), growth]))
     bare, used = _import_seconds("pass"), _import_seconds("lexis.Lexis, lexis.poisson, lexis.cox")
     lines.append(
         f"\nAfter pandas, `import lexis` takes {bare:.3f} s, or {used:.2f} s with the first use of "
         "the names `Lexis`, `poisson` and `cox`."
     )
     return "\n".join(lines)
+
+
+def _cells(outcome: Outcome) -> list[str]:
+    return [*measured(outcome), f"{outcome.first_peak / 1e9:.2f} GB"]
 
 
 def _import_seconds(then: str) -> float:

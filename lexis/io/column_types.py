@@ -159,7 +159,24 @@ def blank_markers(values: pd.Series, markers: list[str]) -> pd.Series:
 
 
 def _series(cells: Any, index: pd.Index, name: Any) -> pd.Series:
-    return cells.to_pandas().set_axis(index).rename(name)
+    text = {pa.large_string(): _arrow_text()}
+    return pd.Series(cells.to_pandas(types_mapper=text.get).array, index, name=name, copy=False)
+
+
+def _arrow_text() -> Any:
+    """The text type of pandas 3. Making Python objects of every cell would triple the time."""
+    if pd.__version__.startswith("2.2"):
+        return pd.StringDtype("pyarrow_numpy")
+    return pd.StringDtype("pyarrow", na_value=np.nan)
+
+
+def usual_text(values: pd.Series) -> pd.Series:
+    """Text in the type that this version of pandas gives it."""
+    if pd.__version__.startswith("2.") and values.dtype == _arrow_text():
+        return pd.Series(
+            pa.array(values.array).to_pandas().to_numpy(), values.index, name=values.name
+        )
+    return values
 
 
 def _as_text(value: Any) -> str:

@@ -12,7 +12,14 @@ from lexis.followup.calendar.date_rules import DateRules
 from lexis.followup.calendar.dates import decimal_years, read_dates
 from lexis.followup.columns import as_frame, as_list, private_copy, require_columns
 from lexis.followup.paths import existing_file
-from lexis.io.column_types import Declared, blank_markers, convert_text, plain_numbers, text_cells
+from lexis.io.column_types import (
+    Declared,
+    blank_markers,
+    convert_text,
+    plain_numbers,
+    text_cells,
+    usual_text,
+)
 from lexis.io.compact_dates import holds_compact_dates
 from lexis.io.delimited import read_delimited
 from lexis.io.encodings import check_encoding, to_utf8
@@ -224,7 +231,9 @@ def _finish(
         dates = pd.Series(times, values.index, name=values.name, copy=False)
         columns[values.name] = _without_markers(dates, declared)
     # A copy gathers the columns, which pandas wants of a wide table but which takes time.
-    return pd.DataFrame({n: _writable(v) for n, v in columns.items()}, copy=len(columns) > 50)
+    return pd.DataFrame(
+        {n: _writable(usual_text(v)) for n, v in columns.items()}, copy=len(columns) > 50
+    )
 
 
 def _writable(values: pd.Series) -> pd.Series:
