@@ -128,7 +128,7 @@ class Partitions(Held[Part]):
     def map(self, task: Callable[[Part], Result]) -> list[Result]:
         return self._fetch(self.then(task).nodes())
 
-    def total(self, task: Callable[[Part], tuple[Any, ...]]) -> tuple[Any, ...]:
+    def total(self, task: Callable[[Part], Result]) -> Result:
         nodes = self.then(task).nodes()
         while len(nodes) > 1:
             add, starts = Step(_add), range(0, len(nodes), _SUMS_AT_ONCE)
@@ -201,8 +201,8 @@ def _run(sent: Any, origin: Origin, *inputs: Outcome) -> Outcome:
         return attempt(task, origin, *inputs)
 
 
-def _add(*sums: tuple[Any, ...]) -> tuple[Any, ...]:
-    return add_up(list(sums))
+def _add(*sums: Any) -> Any:
+    return add_up(sums)
 
 
 def _listed(*results: Any) -> list[Any]:

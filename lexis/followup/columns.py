@@ -1,5 +1,6 @@
 """Reading the user's columns, with errors that name the column and the rows."""
 
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -123,3 +124,14 @@ def ordered_levels(values: pd.Series | pd.Index) -> list[Any]:
 
 def sort_levels(levels: Iterable[Any]) -> list[Any]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
+
+
+def lookalikes(labels: Iterable[Any]) -> tuple[Any, Any] | None:
+    """The first two labels that differ only in case, spaces or type."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        spelling = unicodedata.normalize("NFKC", str(label)).casefold()
+        twin = seen.setdefault("".join(spelling.split()).rstrip("."), label)
+        if twin != label:
+            return twin, label
+    return None

@@ -36,8 +36,8 @@ class Held(Protocol[Part]):
         """Run a task on each object, and `keep` the results there, or make them for each use."""
         ...
 
-    def total(self, task: Callable[[Part], tuple[Any, ...]]) -> tuple[Any, ...]:
-        """The sum of a task's results, term by term. They are added before they come here."""
+    def total(self, task: Callable[[Part], Result]) -> Result:
+        """The sum of a task's results, as by `add_up`. They are added before they come here."""
         return add_up(self.map(task))
 
     def gather(self, task: Callable[[Part], Any], finish: Callable[[list[Any]], Result]) -> Result:
@@ -99,7 +99,7 @@ class Parts:
     def transitions(self) -> pd.DataFrame:
         states = pd.Index(self.template.states, name="lex_from")
         tables = [table.reindex(states, fill_value=0) for table in self.map(Lexis.transitions)]
-        total = sum(tables[1:], tables[0])
+        total = add_up(tables)
         return total[total.to_numpy().any(axis=1)]
 
     def span(self, scale: str) -> tuple[float, float]:

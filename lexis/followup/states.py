@@ -1,6 +1,5 @@
 """From the user's status codes to the states that records begin and end in."""
 
-import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, DataWarning, LexisError, listing, unknown, warn
-from lexis.followup.columns import column, describe, ordered_levels, plain, refuse_rows
+from lexis.followup.columns import column, describe, lookalikes, ordered_levels, plain, refuse_rows
 
 
 def read_states(
@@ -91,15 +90,11 @@ def settle_states(
 
 def refuse_lookalikes(labels: Iterable[Any]) -> None:
     """Labels that differ only in case, spaces or type are nearly always one state, mistyped."""
-    seen: dict[str, Any] = {}
-    for label in labels:
-        spelling = unicodedata.normalize("NFKC", str(label)).casefold()
-        twin = seen.setdefault("".join(spelling.split()).rstrip("."), label)
-        if twin != label:
-            raise DataError(
-                f"The states {twin!r} and {label!r} differ only in case, spaces or type. Correct "
-                "the data, or map both to one label with states=."
-            )
+    if twins := lookalikes(labels):
+        raise DataError(
+            f"The states {twins[0]!r} and {twins[1]!r} differ only in case, spaces or type. "
+            "Correct the data, or map both to one label with states=."
+        )
 
 
 def find_state(label: Any, known: Iterable[Hashable], argument: str) -> int:

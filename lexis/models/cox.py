@@ -16,7 +16,6 @@ from lexis.models.engine.cox_model import cox_model
 from lexis.models.engine.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
 from lexis.models.engine.reading import TimeAt
 from lexis.models.engine.risk_times import RiskTimes
-from lexis.models.inputs.across_parts import settled
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.gathering import follow_up_cohort
 from lexis.models.inputs.records import Request
@@ -93,13 +92,11 @@ def cox(
     cohort = follow_up_cohort(parts, request, from_state, to_state, split, scale)
     risk_times = RiskTimes.of(cohort, scale, _strata_factors(layers, cohort))
     at = (time_at or "start") if cohort.as_given else "exact"
-    return settled(CoxRecipe(cohort, risk_times, at, ties, budget)(parsed))
+    return CoxRecipe(cohort, risk_times, at, ties, budget)(parsed)._settled()
 
 
 @dataclass(frozen=True)
 class CoxRecipe:
-    """Fits any formula to the same rows in the same way."""
-
     cohort: Cohort
     risk_times: RiskTimes
     at: TimeAt

@@ -21,9 +21,8 @@ from lexis.formula.expressions import unique
 from lexis.formula.parsing import Formula, parse_formula
 from lexis.models.engine.estimation import conclude, diagnose, explain_failure
 from lexis.models.engine.model import Model
-from lexis.models.inputs.across_parts import settled
+from lexis.models.engine.reading import TimeAt
 from lexis.models.inputs.cohort import Cohort
-from lexis.models.inputs.facts import added
 from lexis.models.inputs.gathering import follow_up_cohort
 from lexis.models.inputs.records import Records, Request
 from lexis.models.inputs.vocabulary import learn_factors, settle_levels
@@ -101,21 +100,20 @@ def parametric(
             f"The Weibull law starts at time 0, but follow-up on {scale!r} starts at {first:g}. "
             "Move the origin of the timescale, or use another law."
         )
-    return settled(ParametricRecipe(cohort, own)(parsed))
+    return ParametricRecipe(cohort, own)(parsed)._settled()
 
 
 @dataclass(frozen=True)
 class ParametricRecipe:
-    """Fits any formula to the same rows in the same way."""
-
     cohort: Cohort
     law: Law
+    at: TimeAt = "exact"
 
     def __call__(self, formula: Formula) -> ParametricFit:
         law, (model, layout) = self.law, self._model(formula)
         conditioner, pivot = model.conditioner(), 0.0
         if law.has_constant:
-            times = added(self.cohort.held.map(partial(_event_times, scale=law.scales[0])))
+            times = self.cohort.held.total(partial(_event_times, scale=law.scales[0]))
             pivot = times / self.cohort.facts.weighted_events
             conditioner = with_constant(conditioner, pivot)
         held = self.cohort.held.derive(partial(layout.stretches, conditioner=conditioner))

@@ -16,7 +16,6 @@ from lexis.models.engine.estimation import DEFAULT_MEMORY, conclude, diagnose, m
 from lexis.models.engine.model import Model
 from lexis.models.engine.poisson_model import poisson_model
 from lexis.models.engine.reading import TimeAt
-from lexis.models.inputs.across_parts import settled
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.gathering import follow_up_cohort, table_cohort
 from lexis.models.inputs.records import Request
@@ -117,13 +116,11 @@ def poisson(
         _refuse("follow-up", person_time=_unless(person_time, "person_time"))
         cohort = follow_up_cohort(parts, request, from_state, to_state, split, None)
     at = (time_at or "start") if cohort.as_given else "exact"
-    return settled(PoissonRecipe(cohort, at, split is not False, engine, budget)(parsed))
+    return PoissonRecipe(cohort, at, split is not False, engine, budget)(parsed)._settled()
 
 
 @dataclass(frozen=True)
 class PoissonRecipe:
-    """Fits any formula to the same rows in the same way."""
-
     cohort: Cohort
     at: TimeAt
     may_cut: bool

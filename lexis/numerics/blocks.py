@@ -1,6 +1,6 @@
 """The arrays that likelihoods are summed over. Designs have one row for each coefficient."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -62,8 +62,11 @@ class Blocks(Protocol):
 Total = Callable[[Callable[[Blocks], tuple[Any, ...]]], tuple[Any, ...]]
 
 
-def add_up(results: list[tuple[Any, ...]]) -> tuple[Any, ...]:
-    return tuple(sum(terms[1:], terms[0]) for terms in zip(*results, strict=True))
+def add_up(results: Sequence[Any]) -> Any:
+    """The sum, in order; of tuples, term by term."""
+    if isinstance(results[0], tuple):
+        return tuple(map(add_up, zip(*results, strict=True)))
+    return sum(results[1:], results[0])
 
 
 def stretches(design: Floats) -> Iterator[slice]:

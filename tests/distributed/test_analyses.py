@@ -154,3 +154,11 @@ def test_a_pickled_fit_prints_and_predicts_without_its_records(pair, name):
     assert sum(value.tobytes() in stored for value in pair[0].data.x.to_numpy()) <= 61
     with pytest.raises(LexisError, match="stayed on the workers"):
         copy._refit(fit._model.formula)
+
+
+def test_nesting_is_judged_between_a_fit_in_memory_and_a_distributed_one():
+    memory, spread = both(awkward_table(size=5000), 1, 1234)
+    with pytest.warns(lexis.errors.EstimationWarning, match="not nested"):
+        lexis.compare(lexis.poisson(memory, "w"), lexis.poisson(spread, "x + sex"))
+    test = lexis.compare(lexis.poisson(memory, "x"), lexis.poisson(spread, "x + sex"))
+    assert test["df"].tolist() == [1]

@@ -309,3 +309,13 @@ def test_stacked_causes_in_strata_equal_separate_fits():
         )
     assert "Competing" not in joint.summary().facts
     assert alone.summary().facts["Competing"].startswith("Well -> A, taken as censoring")
+
+
+@each_model
+def test_levels_that_differ_only_in_spelling_are_named(model):
+    table = random_table(3)
+    typed = follow(table.assign(kind=np.resize(["Male", "female", "male "], len(table))))
+    with pytest.warns(errors.EstimationWarning, match="levels 'Male' and 'male ', which differ"):
+        fit = model(typed, "kind")
+    assert "differ only in case" in repr(fit)
+    assert_same_ratios(model(typed, "C(kind, levels=['Male', 'female', 'male '])"), fit)

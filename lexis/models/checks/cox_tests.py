@@ -13,7 +13,6 @@ from lexis.models.checks.time_transforms import transformed_times
 from lexis.models.checks.wald import chi_square_table, term_positions, wald_statistic
 from lexis.models.engine.model import record_totals
 from lexis.models.engine.store import Store
-from lexis.models.inputs.facts import added
 from lexis.models.prediction.step_hazard import StepHazard
 from lexis.numerics.arrays import Floats
 from lexis.numerics.blocks import Rows, Separable
@@ -38,7 +37,7 @@ def global_table(hazard: StepHazard) -> pd.DataFrame:
     }
     if model.cohort.clustered:
         task = partial(_score_products, params=zero, baseline=null.detail)
-        meat = basis.T @ added(stores.map(task)) @ basis
+        meat = basis.T @ stores.total(task) @ basis
         statistics["robust_score"] = quadratic_form(score, meat, information)
     return chi_square_table({name: (value, len(score)) for name, value in statistics.items()})
 
@@ -75,7 +74,7 @@ def proportional_hazards_table(
         task = partial(
             _trend_products, params=estimates.params, baselines=baselines, g=g, refitted=refitted
         )
-        meat = added(stores.map(task))
+        meat = stores.total(task)
 
     finite = np.isfinite(estimates.coefficients()[0])
     directions = np.asarray(np.linalg.inv(estimates.natural), dtype=float)

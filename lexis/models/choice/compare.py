@@ -126,7 +126,7 @@ def _smooth_scales(fit: Fit) -> set[str]:
 
 def _time_read(fit: Fit) -> Any:
     """Where time is read and where the pieces end; None in continuous time."""
-    cohort, at = fit._cohort, getattr(fit._refit, "at", "exact")
+    cohort, at = fit._cohort, fit._refit.at
     if at == "exact" or cohort.is_table:
         return cohort.at_middles or None
     jumps = jump_breaks(fit._hazard.shape, cohort.tolerance)

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import LexisError
+from lexis.formula.variables import take
 from lexis.models.inputs.across_parts import joined
+from lexis.models.inputs.cohort import lots
 from lexis.models.inputs.records import Records
 from lexis.models.prediction.hazard import Hazard
+from lexis.numerics.arrays import Floats
 from lexis.numerics.times import distinct_times
 
 _POINTS = 2000
@@ -23,8 +26,7 @@ def is_nested(small: Hazard, large: Hazard) -> bool:
     if not _baseline_is_nested(small, large):
         return False
     cohort = large.model.cohort
-    step = max(cohort.facts.records // _POINTS, 1)
-    task = partial(_points, step=step, table=cohort.is_table)
+    task = partial(_points, share=min(_POINTS / cohort.facts.records, 1.0), table=cohort.is_table)
     return cohort.held.gather_with(
         small.model.cohort.held, task, partial(_reproduces, small, large)
     )
@@ -44,9 +46,8 @@ def _baseline_is_nested(small: Hazard, large: Hazard) -> bool:
 
 
 def _reproduces(small: Hazard, large: Hazard, *samples: list[Any]) -> bool:
-    ours, theirs = map(_together, samples)
-    same_rows = _size(ours) == _size(theirs) and np.array_equal(ours[1], theirs[1])
-    columns, size = (theirs[0] | ours[0]) if same_rows else ours[0], _size(ours)
+    (ours, our_lots), (theirs, their_lots) = map(_together, samples)
+    columns, size = (theirs | ours) if np.array_equal(our_lots, their_lots) else ours, len(our_lots)
     design, free = small.model.design, set(large.baseline_variables)
     design = design.only(
         t for t in design.terms if not (free and set(design.variables(t)) <= free)
@@ -72,16 +73,16 @@ def _reproduces(small: Hazard, large: Hazard, *samples: list[Any]) -> bool:
     return bool((left <= 1e-6 * np.linalg.norm(target, axis=0) + 1e-9).all())
 
 
-def _together(parts: list[Any]) -> tuple[dict[str, Any], Any]:
-    columns, durations = zip(*parts, strict=True)
-    return joined(columns), np.concatenate(durations)
+def _together(parts: list[Any]) -> tuple[dict[str, Any], Floats]:
+    columns, drawn = zip(*parts, strict=True)
+    order = np.argsort(np.concatenate(drawn), kind="stable")
+    return take(joined(columns), order), np.concatenate(drawn)[order]
 
 
-def _points(records: Records, step: int, table: bool) -> tuple[dict[str, Any], Any]:
-    some = records[::step]
-    elapsed = some.duration * np.linspace(0.05, 0.95, len(some)) * (not table)
-    return some.covariates | {s: time + elapsed for s, time in some.start.items()}, some.duration
-
-
-def _size(points: tuple[dict[str, Any], Any]) -> int:
-    return len(points[1])
+def _points(records: Records, share: float, table: bool) -> tuple[dict[str, Any], Floats]:
+    """A point in some of the records, and their lots, which also tell them apart."""
+    drawn = lots(records, 0)
+    chosen = np.flatnonzero(drawn <= share)
+    some, drawn = records[chosen], drawn[chosen]
+    elapsed = some.duration * (0.05 + 0.9 * drawn / share) * (not table)
+    return some.covariates | {s: time + elapsed for s, time in some.start.items()}, drawn

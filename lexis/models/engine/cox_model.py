@@ -9,12 +9,12 @@ from lexis.formula.design import build_design, combined_shape, margins
 from lexis.formula.factors import Factor
 from lexis.formula.parsing import Formula, Term
 from lexis.models.engine.cox_layout import CoxLayout, CoxReading, Rule
-from lexis.models.engine.grids import jump_breaks, smooth_breaks
+from lexis.models.engine.grids import has_jumps, jump_breaks, needed_cuts, smooth_breaks
 from lexis.models.engine.model import Model
 from lexis.models.engine.reading import TimeAt
 from lexis.models.engine.risk_times import RiskTimes
 from lexis.models.inputs.cohort import Cohort
-from lexis.models.inputs.vocabulary import settle_levels, varies_in_time
+from lexis.models.inputs.vocabulary import settle_levels
 
 GRID_FROM_ROWS = 10_000_000
 MOST_ROWS = 5_000_000_000
@@ -57,9 +57,7 @@ def _reading(
 ) -> CoxReading:
     own, tolerance = risk_times.scale, cohort.tolerance
     shape = combined_shape(factors.values())
-    own_bands = {factor.learned.scale for factor in factors.values() if factor.learned.own_bands}
-    cuts = {s: breaks for s, breaks in cohort.cuts.items() if at != "exact" or s in own_bands}
-    cuts = merge_breaks(cuts, jump_breaks(shape, tolerance), tolerance)
+    cuts = merge_breaks(needed_cuts(cohort, factors, at), jump_breaks(shape, tolerance), tolerance)
 
     rules: dict[str, Rule] = {}
     for scale in (scale for scale in cohort.timescales if scale in formula.columns):
@@ -71,10 +69,7 @@ def _reading(
             rules[scale] = "anchored"
         else:
             rules[scale] = "event"
-    jumps = any(not f.width and varies_in_time(f, rules) for f in factors.values()) or bool(
-        shape.jumps
-    )
-    reading = CoxReading(risk_times, cuts if rules else {}, rules, jumps)
+    reading = CoxReading(risk_times, cuts if rules else {}, rules, has_jumps(factors, rules))
     if not reading.at_each_event:
         return reading
 

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from lexis.errors import ConvergenceError, EstimationWarning, listing, warn
+from lexis.followup.columns import lookalikes
 from lexis.formula.factors import Factor
 from lexis.models.engine.estimates import Estimates
 from lexis.models.engine.model import Model
 from lexis.models.engine.reading import just_before
 from lexis.models.engine.robust import robust_uncertainty
 from lexis.models.engine.store import Layout, Store, Usage
-from lexis.models.inputs.facts import added
 from lexis.models.inputs.records import Records
 from lexis.numerics.arrays import Floats
+from lexis.numerics.blocks import add_up
 from lexis.numerics.conditioning import Conditioner
 from lexis.numerics.delta import Uncertainty
 from lexis.numerics.newton import Maximum, NoMaximum, maximise
@@ -44,7 +45,7 @@ def maximise_model(
         maximum = maximise(likelihood, start, likelihood.events, likelihood.metric)
     except NoMaximum as error:
         raise explain_failure(error, model.design.names, conditioner) from None
-    return maximum, added(stores.map(_usage))
+    return maximum, stores.total(_usage)
 
 
 def explain_failure(error: NoMaximum, names: list[str], conditioner: Conditioner) -> Exception:
@@ -67,10 +68,7 @@ def conclude(model: Model, conditioner: Conditioner, maximum: Maximum) -> Estima
 
 def diagnose(model: Model, estimates: Estimates, also_aliased_with: str = "") -> list[str]:
     """Warn of each problem with the estimates, and return the messages for the summary."""
-    problems = []
-    for name, factor in model.design.factors.items():
-        if not factor.width and len(factor.found) == 1:
-            problems.append(f"{name} has the single level {listing(factor.levels)}, so no effect.")
+    problems = _doubtful_levels(model.design.factors)
     value, _, determined = estimates.coefficients()
     names = np.array(estimates.names, dtype=object)
     if estimates.aliased_names:
@@ -105,6 +103,23 @@ def diagnose(model: Model, estimates: Estimates, also_aliased_with: str = "") ->
     return problems
 
 
+def _doubtful_levels(factors: Mapping[str, Factor]) -> list[str]:
+    problems = []
+    for name, factor in factors.items():
+        if factor.width:
+            continue
+        chosen = factor.learned.band is not None or factor.learned.levels is not None
+        if len(factor.found) == 1:
+            problems.append(f"{name} has the single level {listing(factor.levels)}, so no effect.")
+        elif not chosen and (twins := lookalikes(factor.found)):
+            problems.append(
+                f"{name} has the levels {twins[0]!r} and {twins[1]!r}, which differ only in case, "
+                "spaces or type, and are fitted as two groups. Correct the data; or, if they are "
+                "two, list all the levels in C(..., levels=[...])."
+            )
+    return problems
+
+
 def _constant_rate(model: Model, conditioner: Conditioner) -> Floats:
     """Parameters that give everybody the crude rate, as nearly as the design allows."""
     start, facts = np.zeros(len(model.design.names)), model.cohort.facts
@@ -115,9 +130,7 @@ def _constant_rate(model: Model, conditioner: Conditioner) -> Floats:
         start[0] = crude
         return start
     # Without an intercept, the conditioned columns are orthonormal in the mean.
-    mean = added(
-        model.cohort.held.map(partial(_design_total, layout=model.layout, size=len(start)))
-    )
+    mean = model.cohort.held.total(partial(_design_total, layout=model.layout, size=len(start)))
     return crude * conditioner((mean[1:] / mean[0])[:, None])[:, 0]
 
 
@@ -137,7 +150,7 @@ def _groups_without_events(model: Model) -> str:
     factors = {name: f for name, f in model.design.factors.items() if not f.width}
     tolerance = None if cohort.is_table else cohort.tolerance
     counts = cohort.held.map(partial(_events_by_level, factors=factors, tolerance=tolerance))
-    empty = {name: factors[name].levels[added([c[name] for c in counts]) == 0] for name in factors}
+    empty = {name: factors[name].levels[add_up([c[name] for c in counts]) == 0] for name in factors}
     groups = [f"{name} is {listing(levels)}" for name, levels in empty.items() if len(levels)]
     return f"There are no events where {'; '.join(groups)}. " if groups else ""
 

@@ -1,13 +1,31 @@
 """The splits that a fit chooses for itself, to stand for continuous time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
+from lexis.formula.factors import Factor
 from lexis.formula.time_shape import TimeShape
+from lexis.models.engine.reading import TimeAt
+from lexis.models.inputs.cohort import Cohort
+from lexis.models.inputs.vocabulary import varies_in_time
 from lexis.numerics.arrays import Floats
 from lexis.numerics.quadrature import graded, subdivide
 from lexis.numerics.times import distinct_times
+
+
+def needed_cuts(cohort: Cohort, factors: Mapping[str, Factor], at: TimeAt) -> dict[str, Floats]:
+    """The user's split. In continuous time it matters only where C(scale) takes its bands."""
+    own = {factor.learned.scale for factor in factors.values() if factor.learned.own_bands}
+    return {s: breaks for s, breaks in cohort.cuts.items() if at != "exact" or s in own}
+
+
+def has_jumps(factors: Mapping[str, Factor], scales: Collection[str]) -> bool:
+    """Whether the rate may jump as time passes."""
+    return any(
+        factor.learned.shape.jumps or (not factor.width and varies_in_time(factor, scales))
+        for factor in factors.values()
+    )
 
 
 def jump_breaks(shape: TimeShape, tolerance: float) -> dict[str, Floats]:

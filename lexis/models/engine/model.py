@@ -1,9 +1,8 @@
 """A model that is ready to be fitted: a cohort, a design, and a way to make blocks of them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from lexis.models.engine.store import Layout, Store
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.records import Records
 from lexis.numerics.arrays import Floats, Ints
-from lexis.numerics.blocks import Blocks
 from lexis.numerics.conditioning import Conditioner, find_conditioner, sample_factor
 from lexis.numerics.poisson_likelihood import PoissonLikelihood, poisson_contributions
 from lexis.numerics.profile_likelihood import Baseline, ProfileLikelihood, profile_contributions
@@ -52,12 +50,9 @@ class Model:
         return self.cohort.held.derive(partial(_store, self.layout, conditioner, share))
 
     def likelihood(self, stores: Held[Store]) -> PoissonLikelihood | ProfileLikelihood:
-        def total(task: Callable[[Blocks], tuple[Any, ...]]) -> tuple[Any, ...]:
-            return stores.total(task)
-
         if self.levels:
-            return ProfileLikelihood(total, self.levels, self.efron)
-        return PoissonLikelihood(total)
+            return ProfileLikelihood(stores.total, self.levels, self.efron)
+        return PoissonLikelihood(stores.total)
 
 
 def record_totals(

@@ -11,14 +11,14 @@ from lexis.formula.design import build_design, combined_shape, margins
 from lexis.formula.factors import Factor
 from lexis.formula.parsing import Formula, Term
 from lexis.formula.time_shape import TimeShape
-from lexis.models.engine.grids import jump_breaks, smooth_breaks
+from lexis.models.engine.grids import has_jumps, jump_breaks, needed_cuts, smooth_breaks
 from lexis.models.engine.model import Model
 from lexis.models.engine.poisson_layouts import PieceLayout, RunningLayout
 from lexis.models.engine.reading import Reading, TimeAt
 from lexis.models.engine.time_factor import TimeFactor, absorbable_term
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.records import Records
-from lexis.models.inputs.vocabulary import settle_levels, varies_in_time
+from lexis.models.inputs.vocabulary import settle_levels
 from lexis.numerics.arrays import Floats
 
 # Below this, Gauss points in a few pieces a record cost less than a grid of thousands of bands.
@@ -76,10 +76,7 @@ def poisson_model(
     running &= bool(cuts)
     if running and absorbed is not None:
         cuts = {scales[0]: cohort.breaks[scales[0]]}
-    jumps = bool(shape.jumps) or any(
-        not f.width and varies_in_time(f, scales) for f in factors.values()
-    )
-    reading = Reading(scales, cuts, at, tolerance, nodes, jumps)
+    reading = Reading(scales, cuts, at, tolerance, nodes, has_jumps(factors, scales))
 
     factors = settle_levels(factors, cohort, reading.every_point, may_cut)
     terms = [(), *formula.terms] if formula.intercept else list(formula.terms)
@@ -117,10 +114,7 @@ def _chosen_cuts(
     cohort: Cohort, factors: Mapping[str, Factor], shape: TimeShape, at: TimeAt, may_cut: bool
 ) -> dict[str, Floats]:
     """The user's split, and the jumps of the formula where pieces would straddle them."""
-    cuts = dict(cohort.cuts)
-    if at == "exact":
-        own = {factor.learned.scale for factor in factors.values() if factor.learned.own_bands}
-        cuts = {scale: breaks for scale, breaks in cuts.items() if scale in own}
+    cuts = needed_cuts(cohort, factors, at)
     if cohort.is_table:
         return cuts
     jumps = jump_breaks(shape, cohort.tolerance)

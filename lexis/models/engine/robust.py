@@ -8,7 +8,6 @@ import numpy as np
 
 from lexis.models.engine.model import Model, record_totals
 from lexis.models.engine.store import Store
-from lexis.models.inputs.facts import added
 from lexis.numerics.arrays import Floats
 from lexis.numerics.conditioning import Conditioner
 from lexis.numerics.delta import Quantity, Uncertainty
@@ -22,7 +21,7 @@ _NUMBERS_AT_ONCE = 10_000_000
 def robust_uncertainty(model: Model, conditioner: Conditioner, maximum: Maximum) -> Uncertainty:
     baseline, root = maximum.evaluation.detail, maximum.root
     task = partial(_meat, params=maximum.params, baseline=baseline)
-    meat = added(model.stores(conditioner, None).map(task))
+    meat = model.stores(conditioner, None).total(task)
     spread, axes = np.linalg.eigh(root.T @ meat @ root)
     robust_root = root @ (axes * np.sqrt(np.maximum(spread, 0.0)))
     if baseline is None:
@@ -62,7 +61,7 @@ class _ClusteredBaseline:
                     on_levels=by_level * baseline.variance,
                     reduce=reduce,
                 )
-                sums.append(added(stores.map(task)))
+                sums.append(stores.total(task))
         return sums
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,6 @@ from lexis.followup.parts import Held, Parts
 from lexis.followup.transitions import Transition
 from lexis.formula.variables import Columns
 from lexis.models.inputs.records import Records, Request, select_follow_up
-
-if TYPE_CHECKING:
-    from lexis.models.results.fit import Fit
-
-AnyFit = TypeVar("AnyFit", bound="Fit")
 
 
 def select_in_parts(
@@ -64,15 +59,6 @@ def unlinked(columns: Columns) -> dict[str, Any]:
     """Each column in an order of its own, so that no row is anybody's."""
     rng = np.random.default_rng(0)
     return {name: values[rng.permutation(len(values))] for name, values in columns.items()}
-
-
-def settled(fit: AnyFit) -> AnyFit:
-    """Work out now what printing and curves need of records that may be gone by then."""
-    if not fit._cohort.held.local:
-        fit.summary()
-        fit._cohort.fingerprint  # noqa: B018 (a cached property)
-        getattr(fit._hazard, "stratum_spans", None)
-    return fit
 
 
 def _select(lx: Lexis, forms: Mapping[str, Any] | None = None, **choice: Any) -> Records:

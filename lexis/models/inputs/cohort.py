@@ -14,7 +14,7 @@ from lexis.followup.transitions import Transition
 from lexis.formula.expressions import Expression
 from lexis.formula.variables import Columns, take
 from lexis.models.inputs.across_parts import joined, unlinked
-from lexis.models.inputs.facts import Facts, Origins, added
+from lexis.models.inputs.facts import Facts, Origins
 from lexis.models.inputs.records import (
     Omission,
     Records,
@@ -69,7 +69,7 @@ class Cohort:
     @cached_property
     def fingerprint(self) -> Floats:
         """Totals that splitting leaves alone, and that other data are unlikely to share."""
-        return added(self.held.map(_fingerprint))
+        return self.held.total(_fingerprint)
 
     @cached_property
     def sample(self) -> Columns:
@@ -80,7 +80,7 @@ class Cohort:
         if step == 1:
             return self
         held = self.held.derive(partial(_thin, step=step, salt=self.facts.records))
-        return replace(self, held=held, facts=added(held.map(Facts.of)))
+        return replace(self, held=held, facts=held.total(Facts.of))
 
     def at_events(self, expression: Expression) -> tuple[Floats, Floats]:
         task = partial(_at_events, expression=expression, weighted=self.facts.whole_weights)
@@ -126,12 +126,17 @@ def _one_sample(samples: list[tuple[int, Columns]], is_local: bool) -> Columns:
     return sample if is_local else unlinked(sample)
 
 
-def _thin(records: Records, step: int, salt: int) -> Records:
-    """The `salt` lets a thinned cohort be thinned again."""
+def lots(records: Records, salt: int) -> Floats:
+    """A number from 0 to 1 for each record, as if random, but the same wherever the record is."""
     marks = _person_hashes(records) + records.duration.view(np.uint64) + np.uint64(salt)
     for entry in list(records.start.values())[:1]:
         marks += entry.view(np.uint64)
-    return records[np.flatnonzero(pd.util.hash_array(marks) < 2**64 // step)]
+    return pd.util.hash_array(marks) / 2.0**64
+
+
+def _thin(records: Records, step: int, salt: int) -> Records:
+    """The `salt` lets a thinned cohort be thinned again."""
+    return records[np.flatnonzero(lots(records, salt) <= 1 / step)]
 
 
 def _at_events(

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -116,7 +115,3 @@ def origins_of(lx: Lexis, scales: Sequence[str]) -> dict[str, Origins]:
             states = [frozenset(frame["lex_from"][rows].unique()) for rows in (absent, ~absent)]
         found[scale] = Origins(zero_for_all, *states)
     return found
-
-
-def added(summaries: Sequence[Any]) -> Any:
-    return reduce(lambda a, b: a + b, summaries)

@@ -24,7 +24,7 @@ from lexis.followup.parts import Held, InMemory, Parts
 from lexis.followup.transitions import choose_transitions
 from lexis.models.inputs.across_parts import select_in_parts
 from lexis.models.inputs.cohort import Cohort
-from lexis.models.inputs.facts import Facts, Origins, added, origins_of
+from lexis.models.inputs.facts import Facts, Origins, origins_of
 from lexis.models.inputs.records import (
     Omission,
     Records,
@@ -34,6 +34,7 @@ from lexis.models.inputs.records import (
     select_follow_up,
 )
 from lexis.numerics.arrays import Floats
+from lexis.numerics.blocks import add_up
 from lexis.numerics.times import time_tolerance
 
 
@@ -71,7 +72,7 @@ def follow_up_cohort(
         as_given=bool(lx._breaks or cuts) or split is False,
         transitions=transitions,
         stacked=stacked,
-        origins={s: added([each[s] for each in origins]) for s in used},
+        origins={s: add_up([each[s] for each in origins]) for s in used},
         knows_time=True,
         named=_named(request),
         zero_length=Omission(dropped, float(dropped_events)),
@@ -143,7 +144,7 @@ def _named(request: Request) -> dict[str, str | None]:
 
 
 def _checked_facts(held: Held[Records], timescales: Sequence[str]) -> Facts:
-    facts: Facts = added(held.map(Facts.of))
+    facts: Facts = held.total(Facts.of)
     missing = facts.omitted["missing"]
     found = (
         f"{count(missing.rows, 'row')} with {count(missing.events, 'event')} (rows "

@@ -10,7 +10,6 @@ from lexis.models.engine.estimates import Estimates
 from lexis.models.engine.model import Model
 from lexis.models.engine.poisson_layouts import PieceLayout
 from lexis.models.inputs.cohort import Cohort
-from lexis.models.inputs.facts import added
 from lexis.models.inputs.records import Records, at_band_middles
 from lexis.numerics.arrays import Floats
 
@@ -36,7 +35,7 @@ def reading_bias(model: Model, estimates: Estimates) -> float:
     breaks = model.cohort.breaks if model.cohort.is_table else None
     task = partial(_shifts, layout=layout, estimates=estimates, step=step, table_breaks=breaks)
     try:
-        total = added(model.cohort.held.map(task))
+        total = model.cohort.held.total(task)
     except LexisError:
         # Some events are at times that the fit never read, and has no level for.
         return np.inf
@@ -79,7 +78,7 @@ def warn_of_unsplit_scales(cohort: Cohort, smooth: set[str]) -> list[str]:
         _spreads, scales=unsplit, cuts=cohort.cuts, tolerance=cohort.tolerance, step=step
     )
     notes = []
-    for scale, sums in zip(unsplit, added(cohort.held.map(task)), strict=True):
+    for scale, sums in zip(unsplit, cohort.held.total(task), strict=True):
         lag, mean, square = sums[1:] / max(sums[0], 1)
         if lag > _LONG_PIECES * np.sqrt(max(square - mean**2, 0.0)) > 0:
             notes.append(

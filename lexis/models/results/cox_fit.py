@@ -1,12 +1,11 @@
 """The result of `lexis.cox`."""
 
-from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
 from lexis.errors import count
-from lexis.formula.parsing import Formula
 from lexis.models.checks.concordance import concordance_table
 from lexis.models.checks.cox_tests import global_table, proportional_hazards_table
 from lexis.models.engine.estimates import Estimates
@@ -14,7 +13,7 @@ from lexis.models.engine.model import Model
 from lexis.models.engine.store import Usage
 from lexis.models.prediction.baseline_hazard import baseline_table
 from lexis.models.prediction.step_hazard import StepHazard
-from lexis.models.results.fit import Fit
+from lexis.models.results.fit import Fit, Recipe
 from lexis.models.results.report import describe_usage
 
 _READ = {
@@ -41,7 +40,7 @@ class CoxFit(Fit):
 
     def __init__(
         self,
-        refit: Callable[[Formula], Fit],
+        refit: Recipe,
         model: Model,
         estimates: Estimates,
         usage: Usage,
@@ -102,6 +101,9 @@ class CoxFit(Fit):
             chance = "p < 0.0001" if p < 1e-4 else f"p = {p:.4f}"
             found.append(f"{_TESTS[name]} {statistic:,.2f} ({chance})")
         return f"{', '.join(found)}; {tests['df'].iloc[0]} df" if found else ""
+
+    def _read_from_records(self) -> list[Any]:
+        return [*super()._read_from_records(), self._hazard.stratum_spans]
 
     def _method(self) -> dict[str, str]:
         times, reading = self._hazard.risk_times, self._hazard.reading

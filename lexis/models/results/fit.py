@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,21 @@ from lexis.followup.transitions import Transition
 from lexis.formula.parsing import Formula
 from lexis.models.adjustment import adjusted
 from lexis.models.checks import residuals, wald
+from lexis.models.engine.reading import TimeAt
 from lexis.models.prediction import contrasts, predictions
 from lexis.models.prediction.hazard import Hazard
 from lexis.models.results.coefficients import Coefficients
 from lexis.models.results.report import Summary, cohort_facts
 from lexis.numerics.limits import log_limits, normal_p, plain_limits
+
+
+class Recipe(Protocol):
+    """Fits any formula to the same rows in the same way."""
+
+    @property
+    def at(self) -> TimeAt: ...
+
+    def __call__(self, formula: Formula) -> "Fit": ...
 
 
 class Fit(ABC):
@@ -33,7 +43,7 @@ class Fit(ABC):
 
     _title: str
 
-    def __init__(self, refit: Callable[[Formula], "Fit"], hazard: Hazard, notes: list[str]) -> None:
+    def __init__(self, refit: Recipe, hazard: Hazard, notes: list[str]) -> None:
         self._refit, self._hazard, self._notes = refit, hazard, notes
         self._model, self._estimates = hazard.model, hazard.estimates
         self._cohort = hazard.model.cohort
@@ -270,6 +280,15 @@ class Fit(ABC):
     @abstractmethod
     def _method(self) -> dict[str, str]:
         """Lines of the summary that say how time was treated and the sums were made."""
+
+    def _settled(self) -> Self:
+        """Work out now what printing and curves need of distributed records, which may go."""
+        if not self._cohort.held.local:
+            self._read_from_records()
+        return self
+
+    def _read_from_records(self) -> list[Any]:
+        return [self.summary(), self._cohort.fingerprint]
 
     def _all_notes(self) -> list[str]:
         return self._notes

@@ -1,19 +1,17 @@
 """The result of `lexis.parametric`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.errors import LexisError
-from lexis.formula.parsing import Formula
 from lexis.models.laws.hazard import LawHazard
 from lexis.models.prediction import contrasts
 from lexis.models.prediction.curves import result_frame
 from lexis.models.prediction.predictions import Profiles, partners, with_limits
 from lexis.models.prediction.profiles import profile_frame
-from lexis.models.results.fit import Fit
+from lexis.models.results.fit import Fit, Recipe
 from lexis.models.results.report import Summary
 from lexis.numerics.arrays import Floats
 from lexis.numerics.delta import Quantity
@@ -32,9 +30,7 @@ class ParametricFit(Fit):
 
     _hazard: LawHazard
 
-    def __init__(
-        self, refit: Callable[[Formula], Fit], hazard: LawHazard, notes: list[str]
-    ) -> None:
+    def __init__(self, refit: Recipe, hazard: LawHazard, notes: list[str]) -> None:
         super().__init__(refit, hazard, notes)
         self._title = f"{hazard.law.name.capitalize()} model"
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from lexis.errors import PredictionWarning, count, warn
-from lexis.formula.parsing import Formula
 from lexis.models.engine.estimates import Estimates
 from lexis.models.engine.model import Model
 from lexis.models.engine.poisson_layouts import PieceLayout, RunningLayout
@@ -17,7 +16,7 @@ from lexis.models.engine.store import Usage
 from lexis.models.inputs.records import Records
 from lexis.models.prediction.hazard import Hazard
 from lexis.models.results.coarseness import TOLERATED, reading_bias
-from lexis.models.results.fit import Fit
+from lexis.models.results.fit import Fit, Recipe
 from lexis.models.results.glm import fit_glm
 from lexis.models.results.report import describe_usage
 
@@ -29,7 +28,7 @@ class PoissonFit(Fit):
 
     def __init__(
         self,
-        refit: Callable[[Formula], Fit],
+        refit: Recipe,
         model: Model,
         estimates: Estimates,
         usage: Usage,
