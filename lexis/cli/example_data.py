@@ -30,5 +30,6 @@ def cohort() -> pd.DataFrame:
             "entered": entered,
             "left": np.minimum(died, _CLOSED),
             "status": np.where(died <= _CLOSED, "Dead", "Alive"),
+            "died": np.where(died <= _CLOSED, died, np.datetime64("NaT")),
         }
     )

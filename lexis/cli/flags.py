@@ -166,7 +166,12 @@ def _input(parser: ArgumentParser) -> None:
     group.add("event_scales", "SCALE...", "numbers: scales that may be missing or start again")
     group.add("birth", "COLUMN", "dates: makes the timescale age")
     group.add("origins", "SCALE=COLUMN...", "dates: further timescales, as in dur=diagnosed")
-    group.add("exit_state", "COLUMN", "a record that ends in its entry state is censored")
+    group.add(
+        "exit_state",
+        "[STATE=]COLUMN...",
+        "a column of states, where the entry state means censored; or dates of events, as in "
+        "Dead=died, which end a record unless --exit is earlier",
+    )
     group.add("entry_state", "STATE", "or a column; by default the first of --states, or 0")
     group.add("states", "CODE=LABEL...", "as in 1=Alive 2=Dead, the entry state first")
     group.add("id", "COLUMN", "the person, where some have several records")

@@ -28,7 +28,9 @@ Each command has its own --help.""",
   lexis demo --output lung.pdf --write-data""",
     "summary": f"""{_HEAD}
   lexis summary {_LUNG}
-  lexis summary {_COHORT} --by sex --output summary.csv""",
+  lexis summary {_COHORT} --by sex --output summary.csv
+  lexis summary lexis-cohort.csv --entry entered --exit 2020-01-01 \\
+      --exit-state Dead=died --entry-state Alive""",
     "fit": f"""{_HEAD}
   lexis fit {_LUNG} --model cox --formula "age + C(sex)" --ties efron
   lexis fit {_LUNG} --formula "ns(tfe, df=4) + age + C(sex)" \\

@@ -11,6 +11,7 @@ import pandas as pd
 
 import lexis
 from lexis.cli import values
+from lexis.cli.event_dates import ending_at_events
 from lexis.cli.flags import flag, given
 from lexis.errors import LexisError
 from lexis.followup.columns import ordered_levels, require_columns
@@ -123,7 +124,12 @@ def _describe(table: pd.DataFrame, options: Namespace) -> Lexis:
         words = values.pairs(vars(options)[name], flag(name), example)
         return {scale: constant(word) for scale, word in words.items()}
 
-    arguments = given(options, _OF_FOLLOW_UP) | _states(table, options)
+    arguments = given(options, _OF_FOLLOW_UP)
+    if events := _dated_events(options.exit_state, columns):
+        refuse(options, ["states"], "dates of events, which name their own states")
+        _refuse_invented_events(options.sentinels or [], events)
+    else:
+        arguments |= _states(table, options)
     for name in arguments.keys() & {"duration", "birth"}:
         arguments[name] = constant(arguments[name])
     if options.zero_length is not None:
@@ -131,6 +137,11 @@ def _describe(table: pd.DataFrame, options: Namespace) -> Lexis:
 
     bare = [word for words in ends.values() for word in words if word in columns or "=" not in word]
     if not bare:
+        if events:
+            raise LexisError(
+                "--exit-state STATE=COLUMN is for follow-up from dates. From numbers, give it one "
+                "column of states."
+            )
         refuse(options, list(_OF_DATES), "follow-up from numbers (SCALE=COLUMN)")
         arguments |= {end: by_scale(end, "tfe=time") for end in ends}
         return Lexis(table, **arguments)
@@ -140,14 +151,41 @@ def _describe(table: pd.DataFrame, options: Namespace) -> Lexis:
     arguments |= {end: constant(word) for end, (word,) in ends.items()}
     if options.origins is not None:
         arguments["origins"] = by_scale("origins", "dur=diagnosed")
-    return Lexis.from_dates(table, **arguments, dayfirst=options.dayfirst)
+    arguments["dayfirst"] = options.dayfirst
+    if events:
+        arguments |= ending_at_events(table, events, arguments)
+    return Lexis.from_dates(table, **arguments)
+
+
+def _dated_events(words: list[str], columns: set[Any]) -> dict[str, str]:
+    """Each state to the column of its dates, or nothing where one column holds the states."""
+    if len(words) == 1 and (words[0] in columns or "=" not in words[0]):
+        return {}
+    return values.pairs(words, "--exit-state", "Dead=died")
+
+
+def _refuse_invented_events(sentinels: list[str], events: dict[str, str]) -> None:
+    """The end of the study in place of 9999-12-31 would make the living die on that day."""
+    for word in sentinels:
+        named, _, meaning = word.rpartition("=")
+        for source in events.values():
+            if named in ("", source) and meaning not in ("missing", "keep"):
+                raise LexisError(
+                    f"--sentinels {word} would turn placeholders in {source!r} into events. Give "
+                    f"it by column, with {source}=missing."
+                )
 
 
 def _states(table: pd.DataFrame, options: Namespace) -> dict[str, Any]:
-    """The arguments `states` and `entry_state`, with codes in the types that the columns have."""
-    require_columns(table, [options.exit_state], "exit_state")
-    start = options.entry_state
-    sources = [options.exit_state, *([start] if start in table.columns else [])]
+    """The arguments about states, with codes in the types that the columns have."""
+    (end,), start = options.exit_state, options.entry_state
+    require_columns(table, [end], "exit_state")
+    if table[end].dtype.kind == "M":
+        raise LexisError(
+            f"Column {end!r} holds dates, not states. If they are those of an event, name it, as "
+            f"in --exit-state Dead={end}, and give the end of follow-up to --exit."
+        )
+    sources = [end, *([start] if start in table.columns else [])]
     codes = {code for source in sources for code in ordered_levels(table[source])}
     states: dict[Any, Any] = {}
     for word in options.states or ():
@@ -161,4 +199,4 @@ def _states(table: pd.DataFrame, options: Namespace) -> dict[str, Any]:
         states[typed] = label or typed
     if start is not None and start not in table.columns and start not in states.values():
         start = values.like(start, codes)
-    return {"states": states or None, "entry_state": start}
+    return {"exit_state": end, "states": states or None, "entry_state": start}

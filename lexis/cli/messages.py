@@ -28,6 +28,9 @@ _ADVICE = {
     "Use Lexis.from_dates,": "Give dates to --entry and --exit without a timescale's name,",
     "dates need Lexis.from_dates": "give dates to --entry and --exit without a timescale's name",
     "Lexis.from_dates(origins=...)": "--origins",
+    "fill in the date on which the study ended": (
+        "fill in the end of the study, or give it to --exit with, say, --exit-state Dead=died"
+    ),
     "from_dates makes": "Follow-up from dates makes",
     "to lexis.poisson, lexis.cox or lexis.tabulate": "to lexis fit or lexis rates",
     "lexis.poisson": "--model poisson",

@@ -113,7 +113,7 @@ def test_summary(command, cohort):
 )
 def test_split_and_rates(command, cohort, written, breaks):
     pieces = cohort.split(**breaks).data
-    dates = dict.fromkeys(["born", "entered", "left"], str)
+    dates = dict.fromkeys(["born", "entered", "left", "died"], "datetime64[s]")
     assert_same(
         command.table(f"split COHORT --split {written}").astype(dates), pieces.astype(dates)
     )
