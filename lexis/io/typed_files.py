@@ -40,7 +40,7 @@ def read_stata(path: Path, encoding: str | None) -> Labelled:
     with pd.read_stata(path, iterator=True, convert_categoricals=False, compression=None) as reader:
         frame, label_sets = reader.read(), reader.value_labels()
         # A set of labels has a name of its own, and pandas does not publish whose it is.
-        owners = zip(frame.columns, reader._lbllist, strict=True)
+        owners = zip(frame.columns, _detail(reader, "_lbllist"), strict=True) if label_sets else ()
     labels = {name: label_sets[owner] for name, owner in owners if owner in label_sets}
     if release and int(release[1]) >= 118:
         return frame, labels
@@ -49,9 +49,9 @@ def read_stata(path: Path, encoding: str | None) -> Labelled:
 
 def read_sas(path: Path, encoding: str | None) -> Labelled:
     with pd.read_sas(path, format="sas7bdat", encoding="latin-1", iterator=True) as reader:
-        frame, declared = reader.read(), reader.inferred_encoding
-        if len(frame) != reader.row_count:
-            raise EOFError(f"{len(frame):,} of {reader.row_count:,} rows are there")
+        frame, declared = reader.read(), _detail(reader, "inferred_encoding")
+        if len(frame) != (rows := _detail(reader, "row_count")):
+            raise EOFError(f"{len(frame):,} of {rows:,} rows are there")
     return _recoded(frame, {}, encoding or (None if "unknown" in declared else declared))
 
 
@@ -66,16 +66,21 @@ def read_transport(path: Path, encoding: str | None) -> Labelled:
         return reading(str(path), encoding=encoding)[0], {}
     with pd.read_sas(path, format="xport", encoding="latin-1", iterator=True) as reader:
         # pandas takes blank text in the last row for padding, and then loses that row.
-        records = content[reader.record_start :]
-        whole, rest = divmod(len(records), reader.record_length)
+        records, width = (
+            content[_detail(reader, "record_start") :],
+            _detail(reader, "record_length"),
+        )
+        whole, rest = divmod(len(records), width)
         if records[len(records) - rest :].strip(b" "):
             raise EOFError("the last row is incomplete")
-        filled = -(-len(records.rstrip(b" ")) // reader.record_length)
-        reader.nobs = min(whole, max(filled, (len(records) - 80) // reader.record_length + 1))
+        filled = -(-len(records.rstrip(b" ")) // width)
+        reader.nobs = rows = min(whole, max(filled, (len(records) - 80) // width + 1))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-            frame = reader.read() if reader.nobs else pd.DataFrame(columns=reader.columns)
-    for name, field in zip(frame.columns, reader.fields, strict=True):
+            frame = reader.read() if rows else pd.DataFrame(columns=_detail(reader, "columns"))
+    if len(frame) != rows:
+        raise _unsuited_pandas(f"reads {len(frame):,} of the file's {rows:,} rows")
+    for name, field in zip(frame.columns, _detail(reader, "fields"), strict=True):
         if frame[name].dtype.kind != "f":
             continue
         # pandas also reads 0 as the least number of IBM's format, and leaves dates as numbers.
@@ -131,6 +136,20 @@ def _recoded(
         true.get(name, name): {code: true.get(text, text) for code, text in names.items()}
         for name, names in labels.items()
     }
+
+
+def _detail(reader: Any, name: str) -> Any:
+    """An attribute of a pandas reader that is needed here, but that pandas does not promise."""
+    if not hasattr(reader, name):
+        raise _unsuited_pandas(f"lacks {type(reader).__name__}.{name}")
+    return getattr(reader, name)
+
+
+def _unsuited_pandas(problem: str) -> LexisError:
+    return LexisError(
+        f"lexis cannot read this format with pandas {pd.__version__}, which {problem}. Upgrade "
+        "lexis, install an earlier pandas, or export the table as CSV."
+    )
 
 
 def _pyreadstat(files: str) -> Any:

@@ -206,3 +206,46 @@ def test_the_table_can_be_edited_without_touching_its_source(tmp_path):
             read.loc[0, name] = value
         assert read.loc[0].tolist() == [9, 9.5, pd.NaT, "b", False]
     pd.testing.assert_frame_equal(table, before)
+
+
+class ChangedReader:
+    """A reader as a later pandas might have it: with one attribute under another name."""
+
+    def __init__(self, reader, renamed):
+        vars(self).update(reader=reader, renamed=renamed)
+
+    def __enter__(self):
+        self.reader.__enter__()
+        return self
+
+    def __exit__(self, *_):
+        self.reader.__exit__(None, None, None)
+
+    def __getattr__(self, name):
+        if name == self.renamed:
+            raise AttributeError(name)
+        return getattr(self.reader, name)
+
+    def __setattr__(self, name, value):
+        if name != self.renamed:
+            setattr(self.reader, name, value)
+
+
+@pytest.mark.parametrize(
+    ("file", "renamed"),
+    [
+        ("a.dta", "_lbllist"),
+        *(("a.sas7bdat", name) for name in ("inferred_encoding", "row_count")),
+        *(("a.xpt", name) for name in ("record_start", "record_length", "fields", "nobs")),
+    ],
+)
+def test_a_change_inside_pandas_is_an_error_that_says_so(tmp_path, monkeypatch, file, renamed):
+    table = pd.DataFrame({"n": [1, 2], "note": ["sixteen letters.", ""]})
+    table.to_stata(tmp_path / "a.dta", value_labels={"n": {1: "no", 2: "yes"}})
+    pyreadstat.write_xport(table, tmp_path / "a.xpt", file_format_version=5)
+    (tmp_path / "a.sas7bdat").write_bytes(IRIS)
+    function = "read_stata" if file == "a.dta" else "read_sas"
+    real = getattr(pd, function)
+    monkeypatch.setattr(pd, function, lambda *a, **k: ChangedReader(real(*a, **k), renamed))
+    with pytest.raises(LexisError, match="with pandas .*Upgrade lexis"):
+        lexis.read(tmp_path / file)
