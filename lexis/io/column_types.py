@@ -19,7 +19,7 @@ from lexis.followup.columns import as_list
 from lexis.followup.threads import in_parallel
 from lexis.io.doubts import warn_of_lookalikes, warn_of_rounded_ids, warn_of_units
 from lexis.io.numbers import WrittenNumbers, is_number, settle_decimal
-from lexis.io.text import is_text, matching, sample_cells, tidy, without
+from lexis.io.text import is_text, matching, may_have_leading_zeros, sample_cells, tidy, without
 from lexis.numerics.arrays import Bools
 
 _ID = re.compile(r"(?i:(^|[^a-z])id($|[^a-z]))|[a-z]I[dD]$")
@@ -173,9 +173,8 @@ def _arrow_text() -> Any:
 def usual_text(values: pd.Series) -> pd.Series:
     """Text in the type that this version of pandas gives it."""
     if pd.__version__.startswith("2.") and values.dtype == _arrow_text():
-        return pd.Series(
-            pa.array(values.array).to_pandas().to_numpy(), values.index, name=values.name
-        )
+        cells = pa.array(values.array).to_pandas().to_numpy()
+        return pd.Series(cells, values.index, dtype=object, name=values.name, copy=False)
     return values
 
 
@@ -193,12 +192,9 @@ def _may_be_numbers(values: pd.Series, cells: Any, sample: list[str]) -> bool:
         return False
     if any(cell[0] == "0" and cell[1:].isdecimal() for cell in sample):
         return False
-    starts = pc.starts_with(cells, "0")
-    if pc.any(starts).as_py():
-        starts = pc.and_(starts, pc.greater(pc.binary_length(cells), 1))
-    if not pc.any(starts).as_py():
+    if not may_have_leading_zeros(cells):
         return True
-    zeros = cells.filter(pc.and_not(starts, pc.starts_with(cells, "0.")))
+    zeros = cells.filter(pc.starts_with(cells, "0"))
     if matching(zeros, r"0[\dxX][\da-fA-F]*").any():
         return False
     if matching(zeros, r"0\d.*").any():

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from lexis.errors import DataError, LexisError, count
+from lexis.errors import DataError, DataWarning, LexisError, count, listing, warn
 from lexis.followup.cells import MISSING
 from lexis.io.column_types import is_id
 from lexis.io.layout import ROWS_EXAMINED, Grid, Layout, find_header, make_grid
@@ -147,11 +147,14 @@ def _checked_rows(
     # Spaces after a closing quote are harmless, but would not pass as strict CSV.
     ends = re.escape(separator.strip(" ").encode()) + rb"\r\n"
     body = re.sub(rb'("(?:[^"]++|"")*+")(?: +(?=[%s]|\Z))?' % ends, rb"\1", body)
+    reader = csv.reader(_lines(body), delimiter=separator, skipinitialspace=True, strict=True)
+    lines, swallowing = 0, []
     try:
-        for row in csv.reader(
-            _lines(body), delimiter=separator, skipinitialspace=True, strict=True
-        ):
+        for row in reader:
             number += 1
+            if reader.line_num > lines + 1 and _holds_rows(row, separator):
+                swallowing.append(number)
+            lines = reader.line_num
             if number in skipped or (len(row) < width and not any(map(tidy_cell, row))):
                 yield [""] * width
             elif len(row) < width or any(map(tidy_cell, row[width:])):
@@ -165,6 +168,19 @@ def _checked_rows(
                 yield row[:width]
     except csv.Error as error:
         raise _broken_quotes(number + 1, error) from None
+    if swallowing := [number for number in swallowing if number not in skipped]:
+        warn(
+            f"A quoted cell runs over lines that look like records, in "
+            f"{count(len(swallowing), 'row')} ({listing(swallowing)}) of the file. If its "
+            "quotation marks are stray, remove them: those records are not read.",
+            DataWarning,
+        )
+
+
+def _holds_rows(row: list[str], separator: str) -> bool:
+    """Whether each line would be a whole row without the quotes, as between two ditto marks."""
+    lines = separator.join(row).splitlines()
+    return len(row) > 1 and all(line.count(separator) == len(row) - 1 for line in lines)
 
 
 def _broken_quotes(number: int, error: csv.Error) -> DataError:

@@ -149,6 +149,8 @@ def read(
                 content = to_utf8(read_bytes(file), encoding)
                 plain = not (declared.text or declared.numbers or decimal == ",")
                 grid, separator = read_delimited(content, separator, layout, convert=plain)
+                # The columns reuse this memory, which is much quicker than getting more.
+                del content
             _check_names(list(grid.columns), declared, rules)
             columns, dated = convert_text(
                 grid.columns,

@@ -50,6 +50,20 @@ def _bytes(column: Any) -> list[np.ndarray]:
     return [np.frombuffer(buffer, np.uint8) for buffer in buffers if buffer and buffer.size]
 
 
+def may_have_leading_zeros(column: Any) -> bool:
+    """Whether a cell has more after a first 0 than decimals. Arrow's own search is far slower."""
+    for chunk in column.chunks:
+        _, offsets, content = chunk.buffers()
+        if not (len(chunk) and content and content.size):
+            continue
+        edges = np.frombuffer(offsets, np.int64, len(chunk) + 1, 8 * chunk.offset)
+        letters = np.frombuffer(content, np.uint8)
+        zero = (letters.take(edges[:-1], mode="clip") == ord("0")) & (np.diff(edges) > 1)
+        if zero.any() and (letters[edges[:-1][zero] + 1] != ord(".")).any():
+            return True
+    return False
+
+
 def without(column: Any, markers: Collection[str]) -> Any:
     """The column with nulls in place of the markers."""
     if not is_text(column):

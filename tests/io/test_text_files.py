@@ -171,7 +171,7 @@ def test_a_code_page_is_guessed_aloud(write, encoding, towns):
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x01\x02", {}, "not a text table"),
         (b"<html><table>", {}, "web page"),
         ("x\nÅrhus\nKöln\nBesançon\n".encode() + b"K\xf6ln\n", {}, "line 5.*encoding="),
-        (gzip.compress(b"x,y\n1,2\n" * 50)[:-9], {}, "gzip.*cut short"),
+        (gzip.compress(b"x,y\n1,2\n" * 50, mtime=0)[:-9], {}, "gzip.*cut short"),
         (b"x\n1\n", {"encoding": "latin-99"}, "encoding='latin-99' is unknown"),
         (b"x\n1\n", {"separator": ";;"}, "one character"),
         (b"x\n1\n", {"decimal": ";"}, "decimal="),
@@ -250,3 +250,19 @@ def test_a_missing_date_is_found_however_the_file_writes_it(write):
 def test_serial_day_99999_is_a_placeholder(write):
     with pytest.raises(DataError, match="placeholders: '99999'"):
         lexis.read(write("x,y\n36556,1\n99999,1\n"), dates="x", date_origin="excel")
+
+
+@pytest.mark.parametrize("place", [1_500, 299_985])
+def test_one_leading_zero_is_found_anywhere_in_a_large_file(write, place):
+    cells = ["1234567", "0", "", "10"] * 75_000
+    assert lexis.read(write("x,y\n" + ",0.5\n".join([*cells, ""]))).x.dtype == float
+    cells[place] = "07"
+    table = lexis.read(write("x,y\n" + ",0.5\n".join([*cells, ""])))
+    assert (table.x[place], table.y.dtype) == ("07", float)
+
+
+def test_records_between_ditto_marks_are_not_lost_in_silence(write):
+    with pytest.warns(DataWarning, match=r"look like records, in 1 row \(3\)"):
+        lexis.read(write('id,town,age\n1,Oslo,50\n2,",51\n3,Bergen,52\n4,",53\n5,Oslo,54\n'))
+    table = lexis.read(write('id,town,age\n1,"1 High St\nLeeds, UK",50\n2,York,51\n'))
+    assert table.town[0] == "1 High St\nLeeds, UK"

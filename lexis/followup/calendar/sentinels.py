@@ -38,7 +38,7 @@ def settle_sentinels(
     """
     replaced = []
     for column in columns:
-        if not ((column.clock < _ORDINARY[0]) | (column.clock >= _ORDINARY[1])).any():
+        if _all_ordinary(column.clock):
             continue
         days = column.clock.astype("datetime64[D]")
         certain = _impossible(column, days, rules)
@@ -66,6 +66,12 @@ def settle_sentinels(
             f"{' and '.join(replaced)} all hold placeholders, and one date seldom suits them all. "
             "Give sentinels= by column, as in {'exit': '2020-12-31', 'died': 'missing'}."
         )
+
+
+def _all_ordinary(clock: Stamps) -> bool:
+    # Whole numbers compare several times faster than dates. NaT is the least of them.
+    ticks, (first, end) = clock.view(np.int64), np.array(_ORDINARY, clock.dtype).view(np.int64)
+    return bool(ticks.max(initial=first) < end and np.isnat(clock[ticks < first]).all())
 
 
 def _impossible(column: TypedDates | WrittenDates, days: Stamps, rules: DateRules) -> Bools:
