@@ -20,7 +20,9 @@ GENERAL_ACCURACY = 1e-4
 _CELLS = 16
 _JUMPS_IN_CELL = 16
 _PERSONS_IN_CHECK = 8
-_NUMBERS_AT_ONCE = 6e6
+_MOST_IN_CHECK = 64
+_MEMBERS_FOR_EACH_CHECKED = 32
+_NUMBERS_AT_ONCE = 2e6
 _MOST_STEPS = 4e6
 
 
@@ -28,38 +30,65 @@ def solve(structure: Structure, entrants: Entrants, question: Question) -> Answe
     """The outputs summed over the entrants, with their gradient."""
     markov = not any(map(structure.is_gate, entrants.persons.covariates))
     accuracy = MARKOV_ACCURACY if markov and len(entrants) == 1 else GENERAL_ACCURACY
-    sample = entrants[:: -(-len(entrants) // _PERSONS_IN_CHECK)]
+    checked = min(len(entrants) // _MEMBERS_FOR_EACH_CHECKED, _MOST_IN_CHECK)
+    sample = entrants[:: -(-len(entrants) // max(checked, _PERSONS_IN_CHECK))]
     sample = replace(sample, mass=sample.mass / sample.mass.sum())
+    coarser, solver, change = _refine(structure, sample, question, accuracy)
+    # Three standard errors of the sample's change, if its members' vary by as much as their mean.
+    if checked < _PERSONS_IN_CHECK or 3 * change * np.linalg.norm(sample.mass) > accuracy:
+        return solver.for_others()(entrants, gradient=True)
+    # A large population takes the grid before the last, and the sample adds what that misses.
+    missed = solver(sample, gradient=True) - coarser(sample, gradient=True)
+    answer = coarser.for_others()(entrants, gradient=True)
+    answer.value += missed.value * entrants.mass.sum()
+    answer.gradient += missed.gradient * entrants.mass.sum()
+    return answer
+
+
+def _refine(
+    structure: Structure, sample: Entrants, question: Question, accuracy: float
+) -> tuple["Solver", "Solver", float]:
+    """The last solver that is too coarse or unproven, the next, and how far apart they are."""
     solver = Solver(structure, question, 0)
     coarse = solver(sample, gradient=False).value
+    most_steps = _MOST_STEPS * max(len(sample) / _PERSONS_IN_CHECK, 1)
+    only_jumps = all(rate.hazard.is_step_function for rate in sample.persons.covariates)
     while True:
-        solver = Solver(structure, question, solver.fineness + 1)
+        coarser, solver = solver, Solver(structure, question, solver.fineness + 1)
         fine = solver(sample, gradient=False).value
         moved = np.max(np.abs(fine - coarse) / np.maximum(question.ceiling, 1e-300))
         # Two grids that are both far too coarse may agree.
         change = max(float(moved), solver.unresolved)
-        if change <= accuracy:
-            break
-        if solver.steps > _MOST_STEPS or solver.fineness == 12:
+        if change <= accuracy or (only_jumps and not solver.pooled):  # the second is exact
+            return coarser, solver, change
+        if solver.steps > most_steps or solver.fineness == 12:
             warn(
                 f"The finest grid still changed the estimates by {change:.1g}, where the aim is "
                 f"{accuracy:g}. Some rate is very steep; check it, or ask for a shorter time.",
                 PredictionWarning,
             )
-            break
+            return coarser, solver, np.inf
         coarse = fine
-    return solver(entrants, gradient=True)
 
 
 @dataclass
 class Solver:
-    """Each rise in `fineness` halves the steps, and quarters the error. `steps` counts them."""
+    """Each rise in `fineness` halves the steps, and quarters the error. `steps` counts them.
+
+    `pooled` says whether entries at different jumps of a Cox model have been taken together.
+    """
 
     structure: Structure
     question: Question
     fineness: int
     steps: int = 0
     unresolved: float = 0.0
+    pooled: bool = False
+    may_pool: bool = True
+
+    def for_others(self) -> "Solver":
+        """More persons may have more jumps among them, yet must be solved as the sample was."""
+        return replace(self, may_pool=self.pooled)
 
     def __call__(self, entrants: Entrants, gradient: bool) -> Answer:
         answer, states = (
@@ -125,8 +154,9 @@ class Solver:
             steps = Steps(entrants, jumping, cells[-1], cells[-1:], cells[:0], 0, tolerance)
             times = np.unique((entrants.time[steps.who] + steps.end)[steps.length > 0])
             times = times[np.diff(times, prepend=0.0) > tolerance]
-            if len(times) <= _JUMPS_IN_CELL * (_CELLS << self.fineness):
+            if not self.may_pool or len(times) <= _JUMPS_IN_CELL * (_CELLS << self.fineness):
                 return np.union1d(cells, times[times < cells[-1]])
+            self.pooled = True
         return cells
 
     def _portions(self, state: int, entrants: Entrants) -> list[slice]:
@@ -138,4 +168,8 @@ class Solver:
         cells = len(self._cells())
         held = question.size * (width + cells * sum(map(self.structure.is_gate, rates)))
         extra, most = cells + held // each_step, _NUMBERS_AT_ONCE / each_step
+        gates = filter(self.structure.is_gate, rates)
+        if not self.may_pool and any(gate.hazard.is_step_function for gate in gates):
+            # Each entrant's jumps are marks for all in the portion.
+            extra = max(extra, int(most / _PERSONS_IN_CHECK))
         return list(portions(entrants, rates, question.times[-1], self.fineness, extra, most))

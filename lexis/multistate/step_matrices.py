@@ -10,6 +10,7 @@ from lexis.numerics.arrays import Bools, Floats, Ints
 
 _GENTLE = 0.25
 _ERROR = 1e-13
+_STEPS_IN_CACHE = 4096
 
 
 class StepMatrices:
@@ -102,21 +103,27 @@ class StepMatrices:
 def _series(
     left: Floats, generator: Floats, moves: Sequence[Ints] | Ints, speed: float
 ) -> tuple[Floats, Floats]:
-    """Taylor's series, with enough terms for a generator whose norm is `speed`."""
+    """Taylor's series, with enough terms for a generator whose norm is `speed`.
+
+    The generator is small and mostly 0, so it is applied an entry at a time, to all steps at once.
+    """
     steps, rows, width = left.shape
-    term, value = left, left.copy()
-    change, slopes = np.zeros((2, steps, len(moves), rows, width))
-    order, bound = 0, 1.0
-    while bound > _ERROR or order < 3:
-        order += 1
-        change = (change.reshape(steps, -1, width) @ generator).reshape(change.shape)
-        for j, (origin, target) in enumerate(moves):
-            change[:, j, :, origin] -= term[:, :, origin]
-            change[:, j, :, target] += term[:, :, origin]
-        change /= order
-        term = term @ generator
-        term /= order
-        value += term
-        slopes += change
-        bound *= speed / order
-    return value, slopes
+    entries = [(i, j, generator[:, i, j].copy()) for i, j in np.argwhere(generator.any(axis=0))]
+    # States, by the value and then each derivative, by rows, by steps.
+    total = np.zeros((width, 1 + len(moves), rows, steps))
+    total[:, 0] = left.T
+    for low in range(0, steps, _STEPS_IN_CACHE):
+        part = slice(low, low + _STEPS_IN_CACHE)
+        term, order, bound = total[..., part].copy(), 0, 1.0
+        while bound > _ERROR or order < 3:
+            order += 1
+            previous, term = term, np.zeros(term.shape)
+            for i, j, entry in entries:
+                term[j] += previous[i] * entry[part]
+            for k, (origin, target) in enumerate(moves, 1):
+                term[origin, k] -= previous[origin, 0]
+                term[target, k] += previous[origin, 0]
+            term *= 1 / order
+            total[..., part] += term
+            bound *= speed / order
+    return total[:, 0].T.copy(), total[:, 1:].transpose(3, 1, 2, 0).copy()

@@ -14,7 +14,7 @@ from lexis.errors import PredictionWarning
 from lexis.multistate import Multistate
 from lexis.multistate.audience import read_audience
 from lexis.multistate.outcomes import Question
-from lexis.multistate.solver import Solver
+from lexis.multistate.solver import Solver, solve
 from tests.multistate.examples import (
     ILLNESS_DEATH,
     constant_fit,
@@ -260,6 +260,38 @@ def test_a_population_gives_the_weighted_mean_of_its_members(make):
     assert_allclose(found.estimate, np.array([4, 2]) @ each / 6, atol=1e-4)
     alike = model.occupancy(AGE, 2000, population=people)
     pd.testing.assert_frame_equal(alike, model.occupancy(AGE, 2000))
+
+
+@pytest.mark.parametrize("integrate", [False, True])
+def test_a_large_population_gains_the_finer_grid_from_a_sample(integrate):
+    structure = Multistate(smooth_fits())._structure
+    people = pd.DataFrame({"age": np.random.default_rng(0).uniform(30, 85, 300)})
+    (entrants,) = read_audience(structure, None, None, people, None, "profile").entrants
+    question = Question(np.array([2000.0]), np.eye(3), integrate)
+    coarse, fine = (Solver(structure, question, each)(entrants, True) for each in (0, 1))
+    found, finest = solve(structure, entrants, question), Solver(structure, question, 2)
+    assert (abs(found.value - finest(entrants, False).value) < 3e-5 * question.ceiling).all()
+    # A sample of 9 is expected to leave about a third of the gap.
+    for part in ("value", "gradient"):
+        error, gap = (np.abs(getattr(x, part) - getattr(fine, part)).max() for x in (found, coarse))
+        assert 0 < error < gap / 2
+
+
+def test_cox_models_solved_at_every_jump_need_no_finer_grid(monkeypatch):
+    monkeypatch.setattr("lexis.multistate.solver._MOST_STEPS", 1)
+    fits = cox_fits(illness_death(), "age", last="tfr")
+    grid = np.arange(0, 700.5, 0.5)
+    a, b, c = (np.diff(f.cumulative_hazard(AGE, grid).estimate, prepend=0) for f in fits.values())
+    entering = np.append(1, np.cumprod(1 - a - b)[:-1]) * a
+    found = wide(Multistate(fits).occupancy(AGE, 700))[0]
+    assert found[1] == pytest.approx(entering @ np.cumprod(1 - c)[::-1], abs=1e-12)
+
+
+def test_members_with_jumps_of_their_own_are_solved_as_exactly_as_the_sample():
+    model = Multistate(cox_fits(illness_death("mgus2"), "1", last="tfr"))
+    people = pd.DataFrame({"tfe": np.random.default_rng(0).uniform(0, 60, 40)})
+    each = wide(model.occupancy(people, 60))
+    assert_allclose(model.occupancy(times=60, population=people).estimate, each.mean(0), atol=1e-12)
 
 
 def test_a_population_has_the_error_of_a_mean(lung):
