@@ -16,7 +16,7 @@ from lexis.followup.calendar.scales import scales_from_dates
 from lexis.followup.columns import RESERVED, as_frame, as_list, column, private_copy
 from lexis.followup.history import covariates, cutting, renaming
 from lexis.followup.history.timeline import Timeline
-from lexis.followup.intervals import read_intervals
+from lexis.followup.intervals import read_intervals, warn_of_single_precision
 from lexis.followup.merging import merge_columns
 from lexis.followup.records import assemble, check_histories, is_event, settle_zero_length
 from lexis.followup.splitting import split_records
@@ -89,6 +89,7 @@ class Lexis:
         intervals = read_intervals(
             frame, entry, exit, duration, self._event_scales, self._tolerance
         )
+        warn_of_single_precision(frame, entry, exit, duration)
         records = assemble(
             frame, intervals, *read_states(frame, exit_state, entry_state, states), id
         )

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError, LexisError, listing, unknown
-from lexis.followup.columns import RESERVED, numbers, refuse_rows
+from lexis.errors import DataError, DataWarning, LexisError, listing, unknown, warn
+from lexis.followup.columns import RESERVED, describe, numbers, refuse_rows
 from lexis.numerics.arrays import Floats
 from lexis.numerics.times import time_tolerance
 
@@ -79,6 +79,22 @@ def read_intervals(
                 "Put all scales in one unit, and give the exit or duration on one of them only.",
             )
     return Intervals({scale: entries[scale] for scale in scales}, length, tolerance)
+
+
+def warn_of_single_precision(frame: pd.DataFrame, *arguments: Any) -> None:
+    """Such times are rounded far more than the tolerance forgives, unless they are exact."""
+    for given in arguments:
+        for source in given.values() if isinstance(given, Mapping) else [given]:
+            values: Any = frame[source] if isinstance(source, str) else source
+            kind = getattr(values, "dtype", np.dtype(float))
+            is_single = getattr(kind, "kind", "") == "f" and kind.itemsize < 8
+            if is_single and (pd.Series(values).dropna().astype(float) % 0.125).any():
+                warn(
+                    f"{describe(source, 'A time')} is in single precision, so times that should "
+                    "equal each other or a break may not, and events may fall in the wrong band. "
+                    "Convert it with astype(float), and round it to what was measured.",
+                    DataWarning,
+                )
 
 
 def largest_magnitude(values: Floats) -> float:

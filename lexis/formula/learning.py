@@ -95,7 +95,7 @@ class _Learner(ast.NodeTransformer):
         categorical = called_name(node) == "C"
         if isinstance(node, ast.Call) and categorical:
             node, options = self._arguments(node, _categorical)
-        node = self.visit(node)
+        node = self.visit(self._tracer.steadied(node))
         shape = self._tracer.shape(node, categorical)
         band, own_bands = None, False
         if isinstance(node, ast.Call) and isinstance(self._constants.get(called_name(node)), Band):

@@ -6,6 +6,7 @@ A fit cuts follow-up where terms jump, and integrates between their knots, so it
 import ast
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,6 +101,22 @@ class Tracer:
         within = self._keep(Within(ends[0], ends[1], self._tolerance))
         return ast.Call(within, [ast.Name(line.alias, ast.Load())], [])
 
+    def steadied(self, node: ast.expr, in_step: bool = False) -> ast.expr:
+        """The node with `per - age` and its kin rounded wherever they decide a step.
+
+        They are constant along a person's path only up to rounding, and often on the step itself.
+        """
+        in_step |= _is_step(node)
+        if in_step and self._tolerance and self._is_steady(node):
+            digits = int(-np.log10(self._tolerance)) - 1
+            return ast.Call(self._keep(partial(np.round, decimals=digits)), [node], [])
+        for name, value in ast.iter_fields(node):
+            if isinstance(value, ast.expr):
+                setattr(node, name, self.steadied(value, in_step))
+            elif name in ("args", "comparators") and isinstance(value, list):
+                setattr(node, name, [self.steadied(each, in_step) for each in value])
+        return node
+
     def shape(self, node: ast.expr, categorical: bool) -> TimeShape:
         shape = TimeShape()
         self._trace(node, shape, regular=True)
@@ -155,6 +172,11 @@ class Tracer:
         values = expression({s: np.array([1.0, 2.0]) + 7 * i for i, s in enumerate(scales)})
         reversed_ = expression({s: np.array([99.0, 100.0]) - 7 * i for i, s in enumerate(scales)})
         return bool(np.ptp(np.asarray(values)) + np.ptp(np.asarray(reversed_)) > 1e-9)
+
+    def _is_steady(self, node: ast.expr) -> bool:
+        columns = set(self._expression(node).columns)
+        in_time = len(columns) > 1 and columns <= set(self._timescales)
+        return in_time and self._is_all_arithmetic(node) and not self._moves(node)
 
     def _has_known_jumps(self, node: ast.expr) -> bool:
         stepped = isinstance(node, ast.Call) and isinstance(self._function(node), Band | Within)

@@ -39,7 +39,7 @@ def cox(
     offset: Any = None,
     cluster: Any = None,
     split: Mapping[str, Any] | Literal[False] | None = None,
-    time_at: TimeAt | None = None,
+    time_at: Literal["start", "exact"] | None = None,
     memory: float | str = DEFAULT_MEMORY,
 ) -> CoxFit:
     """Fit Cox's proportional hazards model, with late entry and any number of records a person.
@@ -57,8 +57,9 @@ def cox(
     strata : column or list of columns
         Each combination of values gets a baseline of its own.
     split, time_at
-        For other timescales in the formula, as in `poisson`. By default, in data that were never
-        split, they are followed in continuous time. Records are always cut where a term jumps.
+        For other timescales in the formula, as in `poisson`, but without "mid". By default, in
+        data that were never split, they are followed in continuous time. Records are always cut
+        where a term jumps.
 
     The other parameters are those of `poisson`.
 
@@ -71,7 +72,12 @@ def cox(
     [-0.5132, 0.017]
     """
     check_choice("ties", ties, ["breslow", "efron"])
-    check_choice("time_at", time_at, [None, "start", "mid", "exact"])
+    if time_at == "mid":
+        raise LexisError(
+            "time_at='mid' would bias a Cox model: an event shortens its piece, and so moves the "
+            "middle that it is compared by. Use time_at='exact'."
+        )
+    check_choice("time_at", time_at, [None, "start", "exact"])
     budget = parse_bytes(memory)
     parts = as_parts(data, "cox")
     lx = parts.template
@@ -91,7 +97,7 @@ def cox(
     request = Request(columns, required, weights, offset, cluster)
     cohort = follow_up_cohort(parts, request, from_state, to_state, split, scale)
     risk_times = RiskTimes.of(cohort, scale, _strata_factors(layers, cohort))
-    at = (time_at or "start") if cohort.as_given else "exact"
+    at: TimeAt = (time_at or "start") if cohort.as_given else "exact"
     return CoxRecipe(cohort, risk_times, at, ties, budget)(parsed)._settled()
 
 

@@ -17,7 +17,8 @@ from lexis.models.engine.model import Model
 from lexis.models.engine.poisson_model import poisson_model
 from lexis.models.engine.reading import TimeAt
 from lexis.models.inputs.cohort import Cohort
-from lexis.models.inputs.gathering import follow_up_cohort, table_cohort
+from lexis.models.inputs.count_tables import table_cohort
+from lexis.models.inputs.gathering import follow_up_cohort
 from lexis.models.inputs.records import Request
 from lexis.models.inputs.vocabulary import learn_factors
 from lexis.models.results.coarseness import warn_of_unsplit_scales

@@ -64,6 +64,7 @@ def maximise(
     start: Floats,
     events: float,
     metric: Callable[[Evaluation], tuple[Floats, Floats]] | None = None,
+    guess: Floats | None = None,
 ) -> Maximum:
     """Maximise a log-likelihood whose size is about `events`, or raise `ConvergenceError`.
 
@@ -71,9 +72,11 @@ def maximise(
     where parameters are aliased, and the size of each diagonal term before any cancellation. By
     default these are the information and its diagonal; a likelihood that is not concave at
     `start` should give its expected information.
+
+    A `guess` takes the place of `start`, unless the likelihood there shows it to be far off.
     """
-    search = _Search(evaluate, np.array(start, dtype=float), events)
-    first = search.current
+    search = _Search(evaluate, np.array(start, dtype=float), events, guess)
+    start, first = search.params, search.current
     matrix, size = metric(first) if metric else (first.information, np.diag(first.information))
     basis, aliased, flat = _independent_directions(matrix, size)
 
@@ -116,12 +119,28 @@ def _independent_directions(matrix: Floats, size: Floats) -> tuple[Floats, Bools
     return basis[~aliased].T, aliased, directions[aliased].T
 
 
+def _is_near_the_top(point: Evaluation, events: float) -> bool:
+    """Whether a Newton step promises less than the size of the likelihood."""
+    if not point.finite:
+        return False
+    return bool(point.score @ np.linalg.lstsq(point.information, point.score)[0] < events)
+
+
 class _Search:
-    def __init__(self, evaluate: Callable[[Floats], Evaluation], start: Floats, events: float):
+    def __init__(
+        self,
+        evaluate: Callable[[Floats], Evaluation],
+        start: Floats,
+        events: float,
+        guess: Floats | None,
+    ) -> None:
         self._evaluate, self._events = evaluate, events
         self._step = np.zeros(len(start))
         self.evaluations = 0
-        self.params, self.current = start, self._at(start)
+        if guess is not None and _is_near_the_top(there := self._at(guess), events):
+            self.params, self.current = guess, there
+        else:
+            self.params, self.current = start, self._at(start)
         if not self.current.finite:
             raise self.failure("the likelihood overflows at the starting values")
 

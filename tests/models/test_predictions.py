@@ -297,7 +297,9 @@ def test_keys_that_would_do_nothing_are_refused(fits):
 
 def test_a_band_without_follow_up_on_the_way_is_pointed_out():
     cells = lexis.tabulate(follow(random_table(6)), split={"age": 5})
-    with pytest.warns(errors.PredictionWarning, match="bands that make up 5 of this curve's time"):
+    with pytest.warns(
+        errors.PredictionWarning, match="stretches that make up 5 of this curve's time"
+    ):
         lexis.poisson(cells[cells.age != 55], "C(age)").survival({"age": 50}, [15])
 
 

@@ -112,9 +112,9 @@ def _require_same_data(small: Fit, large: Fit) -> None:
         a, b = one.facts, other.facts
         raise LexisError(
             f"The fits are to different data: {a.events:,g} and {b.events:,g} events in "
-            f"{a.person_time:,.8g} and {b.person_time:,.8g} of person-time. Use the same "
-            "transitions, weights and offset, and first leave out rows with missing values in "
-            "either model."
+            f"{a.person_time:,.8g} and {b.person_time:,.8g} of person-time. Use the same Lexis "
+            "object, transitions, weights and offset, and first leave out rows with missing values "
+            "in either model."
         )
 
 

@@ -1,7 +1,7 @@
 """How a Cox model goes through follow-up: each piece is at risk at a run of event times."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from lexis.numerics.times import band_starting
 
 ROWS_IN_BLOCK = 131_072
 
+# "mid" is only for terms that are constant within a piece, since an event shortens its piece.
 # "event": at each event time. "centre": in the middle of the band of the cuts.
 # "anchored": where the model's own scale is 0, since the baseline absorbs the rest.
 Rule = Literal["start", "mid", "event", "centre", "anchored"]
@@ -37,6 +38,11 @@ class CoxReading:
     def at_each_event(self) -> bool:
         """Whether a piece needs a row for every event time that it is at risk at."""
         return "event" in self.rules.values()
+
+    def at_events(self) -> "CoxReading":
+        """The same, but reading at each event time what this reads at the start of a piece."""
+        rules: dict[str, Rule] = {s: "event" for s, rule in self.rules.items() if rule == "start"}
+        return replace(self, rules=self.rules | rules)
 
     def whole(self, records: Records) -> Pieces:
         return records.pieces(list(dict.fromkeys([self.risk_times.scale, *self.rules, *self.cuts])))

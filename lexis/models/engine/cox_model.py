@@ -61,8 +61,8 @@ def _reading(
 
     rules: dict[str, Rule] = {}
     for scale in (scale for scale in cohort.timescales if scale in formula.columns):
-        if scale != own and at != "exact":
-            rules[scale] = "start" if at == "start" else "mid"
+        if scale != own and at == "start":
+            rules[scale] = "start"
         elif scale not in shape.smooth:
             rules[scale] = "mid"
         elif scale != own and _only_linear(scale, formula, factors):

@@ -1,7 +1,6 @@
 """Maximising a model's likelihood, and telling the user what the data leave undetermined."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from lexis.errors import ConvergenceError, EstimationWarning, listing, warn
-from lexis.followup.columns import lookalikes
 from lexis.formula.factors import Factor
 from lexis.models.engine.estimates import Estimates
+from lexis.models.engine.levels import level_problems
 from lexis.models.engine.model import Model
 from lexis.models.engine.reading import just_before
 from lexis.models.engine.robust import robust_uncertainty
@@ -33,19 +32,27 @@ def maximise_model(
 ) -> tuple[Maximum, Usage]:
     """With `pilot`, large data start from the fit to a sample of them."""
     start = _constant_rate(model, conditioner)
-    if pilot and model.cohort.facts.records >= _PILOT_FROM_RECORDS:
-        sample = replace(model, cohort=model.cohort.thinned(_PILOT_STEP))
-        if sample.cohort.facts.events >= 10 * len(start) + 10:
-            with suppress(ConvergenceError):
-                rough = maximise_model(sample, conditioner, budget, pilot)[0]
-                start = rough.params if not rough.unbounded.size else start
+    guess = _fit_to_sample(model, conditioner, budget) if pilot else None
     stores = model.stores(conditioner, budget)
     likelihood = model.likelihood(stores)
     try:
-        maximum = maximise(likelihood, start, likelihood.events, likelihood.metric)
+        maximum = maximise(likelihood, start, likelihood.events, likelihood.metric, guess)
     except NoMaximum as error:
         raise explain_failure(error, model.design.names, conditioner) from None
     return maximum, stores.total(_usage)
+
+
+def _fit_to_sample(model: Model, conditioner: Conditioner, budget: float) -> Floats | None:
+    if model.cohort.facts.records < _PILOT_FROM_RECORDS:
+        return None
+    sample = replace(model, cohort=model.cohort.thinned(_PILOT_STEP))
+    if sample.cohort.facts.events < 10 * len(model.design.names) + 10:
+        return None
+    try:
+        rough = maximise_model(sample, conditioner, budget, pilot=True)[0]
+    except ConvergenceError:
+        return None
+    return None if rough.unbounded.size else rough.params
 
 
 def explain_failure(error: NoMaximum, names: list[str], conditioner: Conditioner) -> Exception:
@@ -68,7 +75,7 @@ def conclude(model: Model, conditioner: Conditioner, maximum: Maximum) -> Estima
 
 def diagnose(model: Model, estimates: Estimates, also_aliased_with: str = "") -> list[str]:
     """Warn of each problem with the estimates, and return the messages for the summary."""
-    problems = _doubtful_levels(model.design.factors)
+    problems = level_problems(model)
     value, _, determined = estimates.coefficients()
     names = np.array(estimates.names, dtype=object)
     if estimates.aliased_names:
@@ -100,23 +107,6 @@ def diagnose(model: Model, estimates: Estimates, also_aliased_with: str = "") ->
         )
     for problem in problems:
         warn(problem, EstimationWarning)
-    return problems
-
-
-def _doubtful_levels(factors: Mapping[str, Factor]) -> list[str]:
-    problems = []
-    for name, factor in factors.items():
-        if factor.width:
-            continue
-        chosen = factor.learned.band is not None or factor.learned.levels is not None
-        if len(factor.found) == 1:
-            problems.append(f"{name} has the single level {listing(factor.levels)}, so no effect.")
-        elif not chosen and (twins := lookalikes(factor.found)):
-            problems.append(
-                f"{name} has the levels {twins[0]!r} and {twins[1]!r}, which differ only in case, "
-                "spaces or type, and are fitted as two groups. Correct the data; or, if they are "
-                "two, list all the levels in C(..., levels=[...])."
-            )
     return problems
 
 

@@ -15,7 +15,10 @@ from lexis.models.inputs.records import Omission, Records
 
 @dataclass(frozen=True)
 class Facts:
-    """`exposure` is the person-time times weight and exp(offset)."""
+    """`exposure` is the person-time times weight and exp(offset).
+
+    `offset_signs` holds -1 if any offset is 0 or less, and 1 if any is 0 or more.
+    """
 
     records: int
     events: float
@@ -24,6 +27,7 @@ class Facts:
     exposure: float
     clusters: int
     whole_weights: bool
+    offset_signs: set[int]
     spans: dict[str, tuple[float, float]]
     gappy_scales: set[str]
     categories: dict[str, list[Any]]
@@ -41,6 +45,7 @@ class Facts:
             spans[scale] = (float(low), float(high))
         plain = records.weight is None and records.offset is None
         person_time = float(records.duration.sum())
+        offset = np.zeros(1) if records.offset is None else records.offset
         return cls(
             records=len(records),
             events=float(records.events.sum()),
@@ -49,6 +54,7 @@ class Facts:
             exposure=person_time if plain else float(records.duration @ records.multiplier()),
             clusters=0 if records.cluster is None else int(records.cluster.max(initial=-1)) + 1,
             whole_weights=records.weight is None or bool((records.weight % 1 == 0).all()),
+            offset_signs={sign for sign in (-1, 1) if (sign * offset >= 0).any()},
             spans=spans,
             gappy_scales=gappy,
             categories={
@@ -68,6 +74,7 @@ class Facts:
             self.exposure + other.exposure,
             self.clusters + other.clusters,
             self.whole_weights and other.whole_weights,
+            self.offset_signs | other.offset_signs,
             {
                 scale: (min(low, other.spans[scale][0]), max(high, other.spans[scale][1]))
                 for scale, (low, high) in self.spans.items()

@@ -26,6 +26,12 @@ class Request:
     offset: Any = None
     cluster: Any = None
 
+    @property
+    def named(self) -> dict[str, str | None]:
+        """Which of weights, offset and cluster were given, and the column, if one was named."""
+        given = {"weights": self.weights, "offset": self.offset, "cluster": self.cluster}
+        return {k: v if isinstance(v, str) else None for k, v in given.items() if v is not None}
+
 
 @dataclass(frozen=True)
 class Omission:
@@ -216,14 +222,21 @@ def _row_options(
         offset = numbers(frame, request.offset, "offset", missing=True)
         problem = f"{describe(request.offset, 'offset')} is beyond 300"
         refuse_rows(np.abs(offset) > 300, frame.index, problem, "Give it on the log scale.")
-        if len(offset) and np.ptp(duration) > 0 and np.allclose(np.exp(offset), duration, 1e-9, 0):
+        if _is_log_of(offset, duration):
             raise DataError(
-                "offset is the log of the person-time, which the model already includes. "
-                "Leave it out, or the time would count twice."
+                "offset is the log of the person-time, in some unit, which the model already "
+                "includes. Leave it out, or the time would count twice; rate() takes per=1000."
             )
     if request.cluster is not None:
         cluster = column(frame, request.cluster, "cluster")
     return weight, offset, cluster
+
+
+def _is_log_of(offset: Floats, duration: Floats) -> bool:
+    """Whether the offset is log(duration) plus a constant, also after rounding in a file."""
+    known = (duration > 0) & ~np.isnan(offset)
+    logs = np.log(duration[known])
+    return len(logs) > 1 and bool(np.ptp(offset[known] - logs) < 1e-3 * np.ptp(logs) - 1e-9)
 
 
 def _omission(rows: Bools, events: Floats, index: pd.Index, causes: Sequence[str] = ()) -> Omission:

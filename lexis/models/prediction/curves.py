@@ -56,8 +56,9 @@ class Path:
             )
         elif (gap := self.hazard.unobserved(self.start, horizon)) > 0.01 * horizon:
             warn(
-                f"Nobody was at risk in bands that make up {gap:g} of this curve's time, so it "
-                "takes the hazard there to be 0. Use wider bands, or a smooth term such as ns().",
+                f"Nobody was at risk in stretches that make up {gap:g} of this curve's time, so it "
+                "takes the hazard there to be 0. Start the profile after them, or fit a Poisson "
+                "model with wider bands or a smooth term such as ns().",
                 PredictionWarning,
             )
 

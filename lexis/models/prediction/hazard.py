@@ -168,7 +168,7 @@ class Hazard:
         return edges[followed[0]] - origin, edges[followed[-1] + 1] - origin
 
     def unobserved(self, start: Columns, horizon: float) -> float:
-        """The time up to the horizon that is spent in bands of a time factor without follow-up."""
+        """The time up to the horizon in which a baseline that is not smooth has no follow-up."""
         if self.time_factor is None:
             return 0.0
         middles, widths = gauss_points(self.edges(start, horizon), 1)

@@ -8,11 +8,16 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import DataError, LexisError, check_choice
-from lexis.followup.columns import numbers, refuse_rows
+from lexis.followup.columns import refuse_rows
 from lexis.formula.variables import take
 from lexis.models.prediction.curves import MEASURES, Path, read_times, result_frame
 from lexis.models.prediction.hazard import Hazard
-from lexis.models.prediction.profiles import labelled, profile_columns, profile_frame
+from lexis.models.prediction.profiles import (
+    labelled,
+    profile_columns,
+    profile_frame,
+    profile_offsets,
+)
 from lexis.numerics.arrays import Floats, Ints
 from lexis.numerics.delta import Quantity
 from lexis.numerics.limits import check_level, log_limits, plain_limits
@@ -28,11 +33,12 @@ class Profiles:
     log_offset: Floats
 
     @classmethod
-    def read(cls, hazard: Hazard, profile: Any, argument: str = "profile") -> "Profiles":
+    def read(
+        cls, hazard: Hazard, profile: Any, argument: str = "profile", for_curves: bool = True
+    ) -> "Profiles":
         frame, cohort = profile_frame(profile, argument), hazard.model.cohort
         columns = profile_columns(frame, cohort, hazard.variables, hazard.required)
-        offset = cohort.named.get("offset")
-        log_offset = numbers(frame, offset if offset in frame.columns else 0.0, argument)
+        log_offset = profile_offsets(frame, cohort, argument, for_curves)
         return cls(hazard, labelled(frame, hazard.variables), columns, log_offset)
 
     def __len__(self) -> int:
@@ -53,7 +59,7 @@ class Profiles:
 def rate_table(hazard: Hazard, profile: Any, per: float, level: float) -> pd.DataFrame:
     if not (isinstance(per, Real) and 0 < float(per) < np.inf):
         raise LexisError(f"per is {per!r}; give a positive amount of person-time, such as 1000.")
-    profiles = Profiles.read(hazard, profile)
+    profiles = Profiles.read(hazard, profile, for_curves=False)
     rates = hazard.log_rates(profiles.columns, len(profiles))
     if not hazard.estimates.maximum.unbounded.size:
         problem = "The profile is at a time when nobody was followed,"

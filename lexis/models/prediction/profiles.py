@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError, LexisError, listing, unknown
+from lexis.errors import DataError, LexisError, PredictionWarning, listing, unknown, warn
 from lexis.followup.calendar.dates import calendar_years, read_days
 from lexis.followup.columns import as_frame, as_list, numbers, refuse_rows
 from lexis.formula.variables import as_variable
 from lexis.models.inputs.cohort import Cohort
+from lexis.numerics.arrays import Floats
 
 RESULT_COLUMNS = ("time", "estimate", "se", "lower", "upper", "p")
 # Marks a profile that was written out key by key, where every key is meant to count.
@@ -55,6 +56,21 @@ def profile_columns(
             if pair not in cohort.transitions:
                 raise DataError(f"The fit does not cover the transition {pair[0]} -> {pair[1]}.")
     return columns
+
+
+def profile_offsets(frame: pd.DataFrame, cohort: Cohort, argument: str, for_curves: bool) -> Floats:
+    """0 if not given. A rate is then relative to exp(offset), but a curve may be nobody's."""
+    name = cohort.named.get("offset")
+    if name in frame.columns:
+        return numbers(frame, name, argument)
+    if for_curves and len(cohort.facts.offset_signs) == 1:
+        remedy = f"Give {name!r}" if name else "Fit with a column's name as offset=, and give that"
+        warn(
+            "The curve is for an offset of 0, which is outside the range of the fitted offsets. "
+            f"{remedy} in the {argument}.",
+            PredictionWarning,
+        )
+    return np.zeros(len(frame))
 
 
 def refuse_misspelt(frame: pd.DataFrame, variables: Sequence[str]) -> None:

@@ -19,6 +19,9 @@ from lexis.numerics.times import band_starting, distinct_times
 
 _MOST_ROBUST_TIMES = 500
 
+# The stratum, beginning and end of each.
+Stretches = tuple[Ints, Floats, Floats]
+
 
 @dataclass(frozen=True)
 class StepHazard(Hazard):
@@ -83,6 +86,12 @@ class StepHazard(Hazard):
         stratum, origin = self.risk_times.stratum(start, 1)[0], start[self.risk_times.scale][0]
         return self.stratum_spans[0, stratum] - origin, self.stratum_spans[1, stratum] - origin
 
+    def unobserved(self, start: Columns, horizon: float) -> float:
+        stratum, origin = self.risk_times.stratum(start, 1)[0], start[self.risk_times.scale][0]
+        owner, begin, end = self.gaps
+        ends = np.clip([begin[owner == stratum], end[owner == stratum]], origin, origin + horizon)
+        return float(np.sum(ends[1] - ends[0]))
+
     def default_times(self, start: Columns) -> Floats:
         horizon = max(self.support(start)[1], 0.0)
         times = distinct_times(self.edges(start, horizon), self.risk_times.tolerance)
@@ -105,6 +114,11 @@ class StepHazard(Hazard):
         return np.array([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
 
     @cached_property
+    def gaps(self) -> Stretches:
+        """Where nobody was at risk, between a stratum's first entry and its last exit."""
+        return self.model.cohort.held.gather(partial(_followed, times=self.risk_times), _gaps)
+
+    @cached_property
     def _boundaries(self) -> Floats:
         task = partial(_entries_and_exits, scale=self.risk_times.scale)
         return distinct_times(
@@ -118,6 +132,29 @@ def _stratum_spans(records: Records, times: RiskTimes) -> Any:
     np.minimum.at(low, stratum, entry)
     np.maximum.at(high, stratum, entry + records.duration)
     return low, high
+
+
+def _followed(records: Records, times: RiskTimes) -> Stretches:
+    stratum, entry = times.stratum(records.covariates, len(records)), records.start[times.scale]
+    return _union(stratum, entry, entry + records.duration + times.tolerance)
+
+
+def _gaps(parts: list[Stretches]) -> Stretches:
+    stratum, begin, end = _union(*map(np.concatenate, zip(*parts, strict=True)))
+    same = stratum[1:] == stratum[:-1]
+    return stratum[1:][same], end[:-1][same], begin[1:][same]
+
+
+def _union(stratum: Ints, begin: Floats, end: Floats) -> Stretches:
+    """In order. Nobody is left once as many have ended as have begun."""
+    if stratum.any():
+        order = np.lexsort((begin, stratum))
+        stratum, begin, end = stratum[order], begin[order], end[np.lexsort((end, stratum))]
+    else:
+        begin, end = np.sort(begin), np.sort(end)
+    opens = np.ones(len(begin), dtype=bool)
+    opens[1:] = (begin[1:] > end[:-1]) | (stratum[1:] != stratum[:-1])
+    return stratum[opens], begin[opens], end[np.roll(opens, -1)]
 
 
 def _entries_and_exits(records: Records, scale: str) -> Floats:

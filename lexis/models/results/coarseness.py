@@ -6,41 +6,64 @@ from functools import partial
 import numpy as np
 
 from lexis.errors import EstimationWarning, LexisError, warn
+from lexis.models.engine.cox_layout import CoxLayout
 from lexis.models.engine.estimates import Estimates
 from lexis.models.engine.model import Model
 from lexis.models.engine.poisson_layouts import PieceLayout
+from lexis.models.engine.store import Layout
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.records import Records, at_band_middles
 from lexis.numerics.arrays import Floats
 
-TOLERATED = 0.02
+_TOLERATED = 0.02
 _MOST_EVENTS = 20_000
 _EVENTS_IN_GLANCE = 1000
 _LONG_PIECES = 0.33  # as a share of the standard deviation of the scale among the events
 
 
-def reading_bias(model: Model, estimates: Estimates) -> float:
+def coarseness_notes(model: Model, estimates: Estimates) -> list[str]:
+    """What to say if the fit read time so coarsely that its rates and curves are biased."""
+    layout, shape = model.layout, model.design.shape
+    exact: Layout
+    if isinstance(layout, CoxLayout) and "start" in layout.reading.rules.values():
+        at_start, exact = True, replace(layout, reading=layout.reading.at_events())
+    elif isinstance(layout, PieceLayout) and layout.reading.at != "exact":
+        at_start = layout.reading.at == "start"
+        exact = replace(layout, reading=replace(layout.reading, at="exact"))
+    else:
+        return []
+    bias = _reading_bias(model, exact, estimates, at_start) if shape.smooth or shape.jumps else 0
+    if not bias > _TOLERATED:
+        return []
+    size = f"about {bias:.0%}" if bias < 1 else "100% or more"
+    remedy = "Fit with time_at='exact', or split more finely."
+    if model.cohort.is_table:
+        remedy = "Fit with time_at='mid' to read the bands at their midpoints."
+    elif not model.cohort.breaks:
+        remedy = "Leave out split=False; for a value at entry, use a column that is no timescale."
+    return [
+        f"Time was read at the {'start' if at_start else 'middle'} of pieces so coarse that rates "
+        f"and curves are biased by {size}. {remedy}"
+    ]
+
+
+def _reading_bias(model: Model, exact: Layout, estimates: Estimates, at_start: bool) -> float:
     """The typical relative error of the fitted rates, over the events.
 
     Read at the start, a whole curve lags by the change in the rate between there and the event.
     Read in the middle, only the events do, since they end their pieces; that tilts the curve by
     the Newton step that moving them to their true times would cause.
     """
-    layout = model.layout
-    assert isinstance(layout, PieceLayout)
-    shape = model.design.shape
-    if layout.reading.at == "exact" or not (shape.smooth or shape.jumps):
-        return 0.0
     step = max(int(model.cohort.facts.events) // _MOST_EVENTS, 1)
     breaks = model.cohort.breaks if model.cohort.is_table else None
-    task = partial(_shifts, layout=layout, estimates=estimates, step=step, table_breaks=breaks)
+    task = partial(_shifts, model.layout, exact, estimates, step, breaks)
     try:
         total = model.cohort.held.total(task)
     except LexisError:
         # Some events are at times that the fit never read, and has no level for.
         return np.inf
     weight, lag, score = total[0], total[1], total[2:]
-    if layout.reading.at == "start":
+    if at_start:
         return float(np.expm1(lag / weight))
     events = model.cohort.facts.weighted_events
     return float(
@@ -49,15 +72,16 @@ def reading_bias(model: Model, estimates: Estimates) -> float:
 
 
 def _shifts(
-    records: Records,
-    layout: PieceLayout,
+    layout: Layout,
+    exact: Layout,
     estimates: Estimates,
     step: int,
     table_breaks: dict[str, Floats] | None,
+    records: Records,
 ) -> Floats:
     cases = records.with_events()[::step]
     if table_breaks is None:
-        true = replace(layout, reading=replace(layout.reading, at="exact")).sample(cases)
+        true = exact.sample(cases)
     else:
         true = layout.sample(at_band_middles(cases, table_breaks))
     shift = estimates.conditioner.transform.T @ (true - layout.sample(cases))

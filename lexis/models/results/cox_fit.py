@@ -103,7 +103,7 @@ class CoxFit(Fit):
         return f"{', '.join(found)}; {tests['df'].iloc[0]} df" if found else ""
 
     def _read_from_records(self) -> list[Any]:
-        return [*super()._read_from_records(), self._hazard.stratum_spans]
+        return [*super()._read_from_records(), self._hazard.stratum_spans, self._hazard.gaps]
 
     def _method(self) -> dict[str, str]:
         times, reading = self._hazard.risk_times, self._hazard.reading

@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import pandas as pd
 
-from lexis.errors import LexisError
+from lexis.errors import LexisError, PredictionWarning, warn
 from lexis.followup.transitions import Transition
 from lexis.formula.parsing import Formula
 from lexis.models.adjustment import adjusted
@@ -16,6 +16,7 @@ from lexis.models.checks import residuals, wald
 from lexis.models.engine.reading import TimeAt
 from lexis.models.prediction import contrasts, predictions
 from lexis.models.prediction.hazard import Hazard
+from lexis.models.results.coarseness import coarseness_notes
 from lexis.models.results.coefficients import Coefficients
 from lexis.models.results.report import Summary, cohort_facts
 from lexis.numerics.limits import log_limits, normal_p, plain_limits
@@ -123,7 +124,9 @@ class Fit(ABC):
             f"log-likelihood {self.llf:,.3f}, {self._rank:,} df, AIC {self.aic:,.3f}; "
             f"limits are {100 * level:g}%"
         )
-        return Summary(f"{self._title}: {self.formula}", facts, table, self._all_notes())
+        return Summary(
+            f"{self._title}: {self.formula}", facts, table, self._notes + self._coarseness
+        )
 
     def rate_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """`estimate`, `lower`, `upper` and `p` of each coefficient outside the baseline.
@@ -290,11 +293,13 @@ class Fit(ABC):
     def _read_from_records(self) -> list[Any]:
         return [self.summary(), self._cohort.fingerprint]
 
-    def _all_notes(self) -> list[str]:
-        return self._notes
+    @cached_property
+    def _coarseness(self) -> list[str]:
+        return coarseness_notes(self._model, self._estimates)
 
-    def _check_curves(self) -> None:  # noqa: B027 (most fits have nothing to check)
-        """Warn if rates and curves from this fit would mislead."""
+    def _check_curves(self) -> None:
+        for note in self._coarseness:
+            warn(note, PredictionWarning)
 
     def _curve(
         self, quantity: str, profile: Any, times: Any, level: float, step: float | None

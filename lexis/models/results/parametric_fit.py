@@ -69,9 +69,8 @@ class ParametricFit(Fit):
         hazard, frame = self._hazard, profile_frame(profile)
         law = hazard.law
         # The level is the rate where the clock is 0.
-        profiles = Profiles.read(
-            hazard, frame.assign(**dict.fromkeys(law.scales, 1.0 * law.on_log))
-        )
+        at_origin = frame.assign(**dict.fromkeys(law.scales, 1.0 * law.on_log))
+        profiles = Profiles.read(hazard, at_origin, for_curves=False)
         size = len(profiles)
         design = hazard.design_rows(profiles.columns, size)
         log_level = self._linear(design, profiles.log_offset)
@@ -111,7 +110,7 @@ class ParametricFit(Fit):
             n: self._cohort.sample[n][0] for n in hazard.variables if n not in frames[0].columns
         }
         frames = frames[0], frames[1].iloc[partners(len(table), len(frames[1]))]
-        one, two = (Profiles.read(hazard, frame.assign(**fill)) for frame in frames)
+        one, two = (Profiles.read(hazard, f.assign(**fill), for_curves=False) for f in frames)
         rows = [hazard.design_rows(each.columns, len(table)) for each in (one, two)]
         log_ratio = self._linear(rows[0] - rows[1], one.log_offset - two.log_offset)
         log_ratio += hazard.log_excess(one.columns) - hazard.log_excess(two.columns)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lexis.errors import PredictionWarning, count, warn
+from lexis.errors import count
 from lexis.models.engine.estimates import Estimates
 from lexis.models.engine.model import Model
 from lexis.models.engine.poisson_layouts import PieceLayout, RunningLayout
@@ -15,7 +15,6 @@ from lexis.models.engine.reading import Reading
 from lexis.models.engine.store import Usage
 from lexis.models.inputs.records import Records
 from lexis.models.prediction.hazard import Hazard
-from lexis.models.results.coarseness import TOLERATED, reading_bias
 from lexis.models.results.fit import Fit, Recipe
 from lexis.models.results.glm import fit_glm
 from lexis.models.results.report import describe_usage
@@ -71,28 +70,6 @@ class PoissonFit(Fit):
             return value
         events = baseline.events[baseline.events > 0]
         return value + float(events @ (np.log(events) - 1))
-
-    @cached_property
-    def _coarseness(self) -> str | None:
-        bias = reading_bias(self._model, self._estimates)
-        if not bias > TOLERATED:
-            return None
-        size = f"about {bias:.0%}" if bias < 1 else "100% or more"
-        remedy = "Fit with time_at='exact', or split more finely."
-        if self._cohort.is_table:
-            remedy = "Fit with time_at='mid' to read the bands at their midpoints."
-        place = "start" if self._layout.reading.at == "start" else "middle"
-        return (
-            f"Time was read at the {place} of pieces so coarse that rates and curves are biased "
-            f"by {size}. {remedy}"
-        )
-
-    def _check_curves(self) -> None:
-        if self._coarseness:
-            warn(self._coarseness, PredictionWarning)
-
-    def _all_notes(self) -> list[str]:
-        return [*self._notes, *([self._coarseness] if self._coarseness else [])]
 
     def _method(self) -> dict[str, str]:
         reading, lines = self._layout.reading, {}
