@@ -12,14 +12,14 @@ from lexis.followup.parts import as_parts
 from lexis.formula.expressions import unique
 from lexis.formula.factors import Factor
 from lexis.formula.parsing import Formula, parse_formula
-from lexis.models.engine.cox_model import cox_model
+from lexis.models.engine.cox_model import cox_model, cox_pilot
 from lexis.models.engine.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
 from lexis.models.engine.reading import TimeAt
 from lexis.models.engine.risk_times import RiskTimes
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.gathering import follow_up_cohort
 from lexis.models.inputs.records import Request
-from lexis.models.inputs.vocabulary import learn_factors, settle_levels
+from lexis.models.inputs.vocabulary import learn_factors
 from lexis.models.results.coarseness import warn_of_unsplit_scales
 from lexis.models.results.cox_fit import CoxFit
 from lexis.numerics.memory import parse_bytes
@@ -115,7 +115,7 @@ class CoxRecipe:
         model = cox_model(self.cohort, formula, factors, times, self.at, self.ties == "efron")
         conditioner = model.conditioner()
         with progress("Fitting"):
-            maximum, usage = maximise_model(model, conditioner, self.budget, pilot=False)
+            maximum, usage = maximise_model(model, conditioner, self.budget, cox_pilot)
             estimates = conclude(model, conditioner, maximum)
         within = "strata" if times.strata else "risk sets"
         notes = self._idle_strata() + diagnose(model, estimates, f" or constant within {within}")
@@ -141,6 +141,6 @@ def _strata_factors(columns: list[str], cohort: Cohort) -> list[Factor]:
     if not columns:
         return []
     formula = parse_formula(" + ".join(f"C(Q({name!r}))" for name in columns), columns)
-    factors = settle_levels(learn_factors(formula, cohort), cohort, None, cut_at_bands=True)
+    factors = learn_factors(formula, cohort)
     # Messages about a stratum should name its column, not the term that stands for it here.
     return [replace(factor, name=factor.columns[0]) for factor in factors.values()]

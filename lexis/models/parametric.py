@@ -25,7 +25,7 @@ from lexis.models.engine.reading import TimeAt
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.gathering import follow_up_cohort
 from lexis.models.inputs.records import Records, Request
-from lexis.models.inputs.vocabulary import learn_factors, settle_levels
+from lexis.models.inputs.vocabulary import learn_factors
 from lexis.models.laws.hazard import LawHazard
 from lexis.models.laws.makeham import maximise_makeham, on_boundary, with_constant
 from lexis.models.laws.terms import CONSTANT, LAWS, Law, LawLayout
@@ -142,7 +142,6 @@ class ParametricRecipe:
             raise FormulaError("The formula has no terms; write '1' for the law alone.")
         codes = self.law.codes()
         factors = learn_factors(replace(formula, codes=formula.codes | codes), self.cohort)
-        factors = settle_levels(factors, self.cohort, None, cut_at_bands=True)
         terms = [(), *formula.terms] if formula.intercept else list(formula.terms)
         design = build_design(unique([*terms, *((name,) for name in codes)]), factors)
         layout = LawLayout(design, self.law)

@@ -14,7 +14,7 @@ from lexis.formula.design import combined_shape
 from lexis.formula.parsing import Formula, parse_formula
 from lexis.models.engine.estimation import DEFAULT_MEMORY, conclude, diagnose, maximise_model
 from lexis.models.engine.model import Model
-from lexis.models.engine.poisson_model import poisson_model
+from lexis.models.engine.poisson_model import poisson_model, poisson_pilot
 from lexis.models.engine.reading import TimeAt
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.count_tables import table_cohort
@@ -141,7 +141,7 @@ class PoissonRecipe:
         with progress("Fitting"):
             for fineness in range(_FINEST + 1):
                 conditioner = model.conditioner()
-                maximum, usage = maximise_model(model, conditioner, self.budget, pilot=True)
+                maximum, usage = maximise_model(model, conditioner, self.budget, poisson_pilot)
                 if not approximate:
                     break
                 finer = lay_out(by_piece=by_piece, fineness=fineness + 1)

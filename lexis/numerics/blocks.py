@@ -35,7 +35,8 @@ class Rows:
     record: Ints | None
 
     def risk(self, params: Floats) -> Floats:
-        risk = np.exp(params @ self.design)
+        risk = params @ self.design
+        np.exp(risk, out=risk)
         risk *= self.exposure
         return risk
 

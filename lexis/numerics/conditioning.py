@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lexis.numerics.arrays import Floats, Ints
+from lexis.numerics.blocks import stretches
 
 _DEPENDENT = 1e-12
 
@@ -18,9 +19,10 @@ class Conditioner:
     transform: Floats
 
     def __call__(self, design: Floats) -> Floats:
-        """The conditioned design. The argument is used as scratch space."""
-        design -= self.centre[:, None]
-        return self.transform.T @ design
+        """The conditioned design, written over the argument."""
+        for rows in stretches(design):
+            design[:, rows] = self.transform.T @ (design[:, rows] - self.centre[:, None])
+        return design
 
     def only(self, columns: Ints) -> "Conditioner":
         return Conditioner(self.centre[columns], self.transform[np.ix_(columns, columns)])

@@ -35,6 +35,17 @@ def cox_model(
     return Model(cohort, formula, design, CoxLayout(design, reading), risk_times.size, efron)
 
 
+def cox_pilot(model: Model, sample: Cohort) -> Model | None:
+    """A sample of records from small strata has next to nobody to compare its events with."""
+    assert isinstance(model.layout, CoxLayout)
+    reading = model.layout.reading
+    if not model.design.names or sample.facts.events < 10 * len(reading.risk_times.cells):
+        return None
+    times = RiskTimes.of(sample, reading.risk_times.scale, reading.risk_times.strata)
+    layout = replace(model.layout, reading=replace(reading, risk_times=times))
+    return replace(model, cohort=sample, layout=layout, levels=times.size)
+
+
 def _implied_by_baseline(
     formula: Formula, factors: Mapping[str, Factor], times: RiskTimes
 ) -> list[Term]:

@@ -1,13 +1,12 @@
 """Maximising a model's likelihood, and telling the user what the data leave undetermined."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lexis.errors import ConvergenceError, EstimationWarning, listing, warn
+from lexis.errors import ConvergenceError, EstimationWarning, LexisError, listing, warn
 from lexis.formula.factors import Factor
 from lexis.models.engine.estimates import Estimates
 from lexis.models.engine.levels import level_problems
@@ -15,6 +14,7 @@ from lexis.models.engine.model import Model
 from lexis.models.engine.reading import just_before
 from lexis.models.engine.robust import robust_uncertainty
 from lexis.models.engine.store import Layout, Store, Usage
+from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.records import Records
 from lexis.numerics.arrays import Floats
 from lexis.numerics.blocks import add_up
@@ -23,16 +23,19 @@ from lexis.numerics.delta import Uncertainty
 from lexis.numerics.newton import Maximum, NoMaximum, maximise
 
 DEFAULT_MEMORY = "1.5 GB"
-_PILOT_STEP = 16
+_PILOT_STEP = 17  # a prime, so as not to fall in step with pairs or a person's records
 _PILOT_FROM_RECORDS = 30_000
+
+# The model with the same design for a sample of its cohort, or None if that would not help.
+Pilot = Callable[[Model, Cohort], Model | None]
 
 
 def maximise_model(
-    model: Model, conditioner: Conditioner, budget: float, pilot: bool
+    model: Model, conditioner: Conditioner, budget: float, pilot: Pilot
 ) -> tuple[Maximum, Usage]:
-    """With `pilot`, large data start from the fit to a sample of them."""
+    """Large data start from the fit to a sample of them."""
     start = _constant_rate(model, conditioner)
-    guess = _fit_to_sample(model, conditioner, budget) if pilot else None
+    guess = _fit_to_sample(model, conditioner, budget, pilot)
     stores = model.stores(conditioner, budget)
     likelihood = model.likelihood(stores)
     try:
@@ -42,15 +45,18 @@ def maximise_model(
     return maximum, stores.total(_usage)
 
 
-def _fit_to_sample(model: Model, conditioner: Conditioner, budget: float) -> Floats | None:
+def _fit_to_sample(
+    model: Model, conditioner: Conditioner, budget: float, pilot: Pilot
+) -> Floats | None:
     if model.cohort.facts.records < _PILOT_FROM_RECORDS:
         return None
-    sample = replace(model, cohort=model.cohort.thinned(_PILOT_STEP))
-    if sample.cohort.facts.events < 10 * len(model.design.names) + 10:
+    sample = model.cohort.every(_PILOT_STEP)
+    enough = sample.facts.events >= 10 * len(model.design.names) + 10
+    if not enough or (small := pilot(model, sample)) is None:
         return None
     try:
-        rough = maximise_model(sample, conditioner, budget, pilot=True)[0]
-    except ConvergenceError:
+        rough = maximise_model(small, conditioner, budget, pilot)[0]
+    except LexisError:
         return None
     return None if rough.unbounded.size else rough.params
 

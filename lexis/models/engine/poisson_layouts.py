@@ -91,7 +91,7 @@ class RunningLayout(PieceLayout):
 
     def batches(self, records: Records) -> list[slice]:
         size = max(
-            PERSONS_IN_BLOCK, 2 * (self.time_factor.size if self.time_factor else len(self._edges))
+            PERSONS_IN_BLOCK, 4 * (self.time_factor.size if self.time_factor else len(self._edges))
         )
         return [slice(start, start + size) for start in range(0, len(records), size)]
 

@@ -1,6 +1,7 @@
 """Choosing how a Poisson model is laid out: where to cut, where to read, which way to sum."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from lexis.numerics.arrays import Floats
 
 # Below this, Gauss points in a few pieces a record cost less than a grid of thousands of bands.
 FINE_GRID_FROM_RECORDS = 5000
+_FEWEST_FINE_BANDS = 2048
 
 
 def poisson_model(
@@ -61,7 +63,7 @@ def poisson_model(
     if at == "exact" and shape.smooth:
         running &= cohort.facts.records >= FINE_GRID_FROM_RECORDS and absorbed is None
         # The log-likelihood's error goes as events / bands ** 2, and must stay small beside 1.
-        fine = max(2048, int(32 * np.sqrt(cohort.facts.events)))
+        fine = max(_FEWEST_FINE_BANDS, int(32 * np.sqrt(cohort.facts.events)))
         bands, per_knot, nodes = (fine, fine // 16, 1) if running else (8, 1, 3)
         grid = smooth_breaks(
             shape,
@@ -89,6 +91,16 @@ def poisson_model(
     layout = RunningLayout(design, reading, factor, scales[0], span, time_terms, bool(shape.smooth))
     groups = [layout.time_part[1], layout.person_part[1]]
     return Model(cohort, formula, design, layout, levels, groups=groups)
+
+
+def poisson_pilot(model: Model, sample: Cohort) -> Model:
+    """A sample needs no grid as fine as the whole does, and would spend its time on it."""
+    layout = model.layout
+    if isinstance(layout, RunningLayout) and layout.smooth and layout.reading.at == "exact":
+        grid = layout.reading.cuts[layout.scale]
+        cuts = {layout.scale: grid[:: max(len(grid) // _FEWEST_FINE_BANDS, 1)]}
+        layout = replace(layout, reading=replace(layout.reading, cuts=cuts))
+    return replace(model, cohort=sample, layout=layout)
 
 
 def _time_terms(

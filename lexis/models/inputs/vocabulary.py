@@ -21,39 +21,33 @@ EveryPoint = Callable[[Records], Iterator[Pieces]]
 
 
 def learn_factors(formula: Formula, cohort: Cohort) -> dict[str, Factor]:
-    """Factors with their knots and constants. Levels wait until it is known where time is read."""
-    return {
-        name: Factor.from_sample(name, learn(code, cohort), cohort.sample)
-        for name, code in formula.codes.items()
-    }
+    """Factors with their knots, constants and levels, but for levels that change with time."""
+    factors = {}
+    for name, code in formula.codes.items():
+        factor = Factor.from_sample(name, learn(code, cohort), cohort.sample)
+        if not factor.width and not varies_in_time(factor, cohort.timescales):
+            factor = _with_levels(factor, cohort, _levels_of_records)
+        factors[name] = factor
+    return factors
 
 
 def settle_levels(
-    factors: Mapping[str, Factor],
-    cohort: Cohort,
-    every_point: EveryPoint | None,
-    cut_at_bands: bool,
+    factors: Mapping[str, Factor], cohort: Cohort, every_point: EveryPoint, cut_at_bands: bool
 ) -> dict[str, Factor]:
-    """Give each categorical factor the levels that occur.
+    """Give each categorical factor of time the levels that occur where time is read.
 
     `cut_at_bands` promises that no piece straddles a break of band(), so that each band which
     follow-up touches is also read.
     """
     settled = dict(factors)
     for name, factor in factors.items():
-        if factor.width:
+        if factor.width or not varies_in_time(factor, cohort.timescales):
             continue
-        task: Callable[[Records], list[Any]]
-        if not varies_in_time(factor, cohort.timescales):
-            task = partial(_levels_of_records, factor=factor)
-        elif factor.learned.band and factor.learned.scale and cut_at_bands and not cohort.is_table:
-            task = partial(_bands_touched, factor=factor)
+        if factor.learned.band and factor.learned.scale and cut_at_bands and not cohort.is_table:
+            settled[name] = _with_levels(factor, cohort, _bands_touched)
         else:
-            assert every_point is not None
-            task = partial(_levels_of_points, factor=factor, every_point=every_point)
-        settled[name] = factor.with_levels(
-            [each for part in cohort.held.map(task) for each in part]
-        )
+            find = partial(_levels_of_points, every_point=every_point)
+            settled[name] = _with_levels(factor, cohort, find)
     return settled
 
 
@@ -87,6 +81,11 @@ def cell_codes(codes: Sequence[Ints], sizes: Sequence[int]) -> Ints:
     for each, size in zip(codes[-2::-1], sizes[-2::-1], strict=True):
         cells = cells * size + each
     return cells
+
+
+def _with_levels(factor: Factor, cohort: Cohort, find: Callable[..., list[Any]]) -> Factor:
+    found = cohort.held.map(partial(find, factor=factor))
+    return factor.with_levels([each for part in found for each in part])
 
 
 def _levels_of_records(records: Records, factor: Factor) -> list[Any]:
