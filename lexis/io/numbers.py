@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from lexis.errors import DataError
 from lexis.followup.cells import point_at
 from lexis.followup.threads import cast
-from lexis.io.text import byte_range, is_text, matching
+from lexis.io.text import byte_range, is_text, matching, single_digits
 from lexis.numerics.arrays import Bools
 
 _OTHER = {".": ",", ",": "."}
@@ -106,6 +106,8 @@ class WrittenNumbers:
 
 def _plain_numbers(cells: Any) -> Any:
     """The numbers if they are written as programs write them, and otherwise None."""
+    if is_text(cells) and (digits := single_digits(cells)) is not None:
+        return pa.chunked_array([digits]).cast(pa.int64())
     for kind in (pa.int64(), pa.float64()):
         with suppress(pa.ArrowInvalid):
             return cast(cells, kind)

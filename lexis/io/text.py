@@ -1,7 +1,7 @@
 """Text as it was meant: without stray spaces, and with one spelling of each accent."""
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -52,16 +52,31 @@ def _bytes(column: Any) -> list[np.ndarray]:
 
 def may_have_leading_zeros(column: Any) -> bool:
     """Whether a cell has more after a first 0 than decimals. Arrow's own search is far slower."""
-    for chunk in column.chunks:
-        _, offsets, content = chunk.buffers()
-        if not (len(chunk) and content and content.size):
+    for edges, letters in _storage(column):
+        if not (long := np.diff(edges) > 1).any():
             continue
-        edges = np.frombuffer(offsets, np.int64, len(chunk) + 1, 8 * chunk.offset)
-        letters = np.frombuffer(content, np.uint8)
-        zero = (letters.take(edges[:-1], mode="clip") == ord("0")) & (np.diff(edges) > 1)
+        zero = long & (letters.take(edges[:-1], mode="clip") == ord("0"))
         if zero.any() and (letters[edges[:-1][zero] + 1] != ord(".")).any():
             return True
     return False
+
+
+def single_digits(column: Any) -> np.ndarray | None:
+    """The numbers, if each cell is one digit as most codes are. A cast takes far longer."""
+    parts = []
+    for edges, letters in () if column.null_count else _storage(column):
+        if edges[-1] - edges[0] != len(edges) - 1 or not np.diff(edges).all():
+            return None
+        parts.append(letters[edges[0] : edges[-1]] - np.uint8(ord("0")))
+    return np.concatenate(parts) if parts and max(map(np.max, parts)) <= 9 else None
+
+
+def _storage(column: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each chunk of strings, where its cells begin and end, and the bytes."""
+    for chunk in filter(len, column.chunks):
+        _, offsets, content = chunk.buffers()
+        edges = np.frombuffer(offsets, np.int64, len(chunk) + 1, 8 * chunk.offset)
+        yield edges, np.frombuffer(content or b"", np.uint8)
 
 
 def without(column: Any, markers: Collection[str]) -> Any:

@@ -266,3 +266,13 @@ def test_records_between_ditto_marks_are_not_lost_in_silence(write):
         lexis.read(write('id,town,age\n1,Oslo,50\n2,",51\n3,Bergen,52\n4,",53\n5,Oslo,54\n'))
     table = lexis.read(write('id,town,age\n1,"1 High St\nLeeds, UK",50\n2,York,51\n'))
     assert table.town[0] == "1 High St\nLeeds, UK"
+
+
+@pytest.mark.parametrize("odd", ["/", ":"])
+def test_single_digits_and_their_neighbours_in_ascii(write, odd):
+    path = write(f"a,b,c\n9,9,9\n0,0,0\n1,1,1\n5,{odd},\n7,7,77\n")
+    with pytest.warns(DataWarning, match="'b' stays text"):
+        table = lexis.read(path, skip_rows=[2])
+    assert (table.a.tolist(), table.a.dtype) == ([0, 1, 5, 7], np.int64)
+    assert table.b.tolist() == ["0", "1", odd, "7"]
+    np.testing.assert_array_equal(table.c, [0, 1, np.nan, 77])
