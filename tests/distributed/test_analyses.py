@@ -162,3 +162,15 @@ def test_nesting_is_judged_between_a_fit_in_memory_and_a_distributed_one():
         lexis.compare(lexis.poisson(memory, "w"), lexis.poisson(spread, "x + sex"))
     test = lexis.compare(lexis.poisson(memory, "x"), lexis.poisson(spread, "x + sex"))
     assert test["df"].tolist() == [1]
+
+
+def test_a_gap_in_follow_up_is_one_in_all_the_partitions(pair):
+    def warnings_of(lx):
+        gappy = lx.split(tfe=[2, 3]).query("tfe < 2 or tfe >= 3 or sex == 0")
+        fit = lexis.cox(gappy, "x", timescale="tfe", strata="sex")
+        return with_warnings(lambda: fit.survival(PROFILE | {"sex": [0, 1]}, [4]))[1]
+
+    memory, spread = map(warnings_of, pair)
+    assert spread == memory
+    assert len(spread) == 1
+    assert "make up 1 of this curve's time" in str(spread)

@@ -92,6 +92,8 @@ def test_a_curve_warns_if_it_is_for_an_offset_that_nobody_has():
     near = lexis.cox(follow(table), "x", timescale="tfe", offset="shift")
     with pytest.warns(errors.PredictionWarning, match="offset of 0.*Give 'shift'"):
         far.survival({"x": 0, "tfe": 0}, [2])
+    with pytest.warns(errors.PredictionWarning, match="offset of 0"):
+        lexis.cumulative_incidence([far], {"x": 0, "tfe": 0}, [2])
     assert_allclose(
         far.survival({"x": 0, "tfe": 0, "shift": -7}, [2])["estimate"],
         near.survival({"x": 0, "tfe": 0}, [2])["estimate"],

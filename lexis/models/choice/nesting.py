@@ -81,7 +81,7 @@ def _together(parts: list[Any]) -> tuple[dict[str, Any], Floats]:
 
 def _points(records: Records, share: float, table: bool) -> tuple[dict[str, Any], Floats]:
     """A point in some of the records, and their lots, which also tell them apart."""
-    drawn = lots(records)
+    drawn = lots(records, 0)
     chosen = np.flatnonzero(drawn <= share)
     some, drawn = records[chosen], drawn[chosen]
     elapsed = some.duration * (0.05 + 0.9 * drawn / share) * (not table)

@@ -23,7 +23,7 @@ from lexis.numerics.delta import Uncertainty
 from lexis.numerics.newton import Maximum, NoMaximum, maximise
 
 DEFAULT_MEMORY = "1.5 GB"
-_PILOT_STEP = 17  # a prime, so as not to fall in step with pairs or a person's records
+_PILOT_STEP = 16
 _PILOT_FROM_RECORDS = 30_000
 
 # The model with the same design for a sample of its cohort, or None if that would not help.
@@ -50,7 +50,7 @@ def _fit_to_sample(
 ) -> Floats | None:
     if model.cohort.facts.records < _PILOT_FROM_RECORDS:
         return None
-    sample = model.cohort.every(_PILOT_STEP)
+    sample = model.cohort.thinned(_PILOT_STEP)
     enough = sample.facts.events >= 10 * len(model.design.names) + 10
     if not enough or (small := pilot(model, sample)) is None:
         return None

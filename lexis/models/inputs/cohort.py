@@ -77,14 +77,9 @@ class Cohort:
 
     def thinned(self, step: int) -> "Cohort":
         """About one record in so many: the same ones, however they are ordered or parted."""
-        return self if step == 1 else self._chosen(partial(_by_lot, step=step))
-
-    def every(self, step: int) -> "Cohort":
-        """Quicker than `thinned`, where the result does not depend on which records are taken."""
-        return self._chosen(partial(_at_intervals, step=step))
-
-    def _chosen(self, choose: Callable[[Records], Records]) -> "Cohort":
-        held = self.held.derive(choose)
+        if step == 1:
+            return self
+        held = self.held.derive(partial(_thin, step=step, salt=self.facts.records))
         return replace(self, held=held, facts=held.total(Facts.of))
 
     def at_events(self, expression: Expression) -> tuple[Floats, Floats]:
@@ -107,7 +102,7 @@ def _person_hashes(records: Records) -> Any:
     ids = np.asarray(records.person)
     if ids.dtype.kind in "iu":
         return pd.util.hash_array(ids.astype(np.int64))
-    return pd.util.hash_array(ids.astype(object, copy=False))
+    return pd.util.hash_array(ids.astype(object, copy=False), categorize=False)
 
 
 def _fingerprint(records: Records) -> Floats:
@@ -131,20 +126,17 @@ def _one_sample(samples: list[tuple[int, Columns]], is_local: bool) -> Columns:
     return sample if is_local else unlinked(sample)
 
 
-def lots(records: Records) -> Floats:
+def lots(records: Records, salt: int) -> Floats:
     """A number from 0 to 1 for each record, as if random, but the same wherever the record is."""
-    marks = _person_hashes(records) + records.duration.view(np.uint64)
+    marks = _person_hashes(records) + records.duration.view(np.uint64) + np.uint64(salt)
     for entry in list(records.start.values())[:1]:
         marks += entry.view(np.uint64)
     return pd.util.hash_array(marks) / 2.0**64
 
 
-def _by_lot(records: Records, step: int) -> Records:
-    return records[np.flatnonzero(lots(records) <= 1 / step)]
-
-
-def _at_intervals(records: Records, step: int) -> Records:
-    return records[np.arange(0, len(records), step)]
+def _thin(records: Records, step: int, salt: int) -> Records:
+    """The `salt` lets a thinned cohort be thinned again."""
+    return records[np.flatnonzero(lots(records, salt) <= 1 / step)]
 
 
 def _at_events(
