@@ -32,6 +32,7 @@ from lexis.rates.strata import find_strata
 
 USUAL_COLUMNS = {"age": "age", "per": "year", "sex": "sex"}
 _TIME_NAMES = {"age", "agegroup", "age_group", "per", "period", "year"}
+_KNOWN = "the table has"
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class Reference:
         lost = sums.drop(index="", errors="ignore")
         if lost.empty:
             return
-        reasons = [f"{amount:,.6g} with {gap}" for gap, amount in lost["time"].head(5).items()]
+        shown = lost["time"].sort_index(key=lambda gaps: ~gaps.str.contains(_KNOWN), kind="stable")
+        reasons = [f"{amount:,.6g} with {gap}" for gap, amount in shown.head(5).items()]
         found = (
             f"The reference table does not cover {lost['time'].sum():,.6g} of the "
             f"{sums['time'].sum():,.6g} units of person-time, with "
@@ -77,10 +79,21 @@ class Reference:
         if self.outside == "drop" and len(lost) < len(sums):
             warn(f"{found} That follow-up is left out.", DataWarning)
             return
-        raise DataError(
-            f"{found} Check that both use the same codes and unit of time. Then choose "
-            "outside='extend' to use the nearest band beyond the table's edges, or "
-            "outside='drop' to leave out whatever has no rate."
+        raise DataError(f"{found} {self._way_out(lost.index, len(lost) < len(sums))}")
+
+    def _way_out(self, gaps: pd.Index, some_covered: bool) -> str:
+        """Only the remedies that would work: no band can stand in for a code or a missing time."""
+        drop = ", or choose outside='drop' to leave out whatever has no rate" * some_covered
+        if any(_KNOWN in gap for gap in gaps):
+            return (
+                f"The codes of {listing(self.strata.columns)} do not match the table's. Recode "
+                f"the follow-up with assign(), or recode or add the table's rows{drop}."
+            )
+        if any(gap.endswith("missing") for gap in gaps):
+            return f"Select the follow-up that has these timescales, with query(){drop}."
+        return (
+            "Check that both use the same unit of time. Then choose outside='extend' to use the "
+            f"nearest band beyond the table's edges{drop}."
         )
 
 
@@ -170,5 +183,5 @@ def _name_unknown(strata: pd.DataFrame, cells: pd.DataFrame) -> np.ndarray:
     known = listing(strata.iloc[:, 0] if strata.shape[1] == 1 else rows)
     which = cells.groupby(list(cells), observed=True, dropna=False).ngroup().to_numpy()
     first = np.unique(which, return_index=True)[1]
-    names = [f"{name} (the table has {known})" for name in cell_names(cells.iloc[first])]
+    names = [f"{name} ({_KNOWN} {known})" for name in cell_names(cells.iloc[first])]
     return np.array(names, dtype=object)[which]

@@ -165,3 +165,21 @@ def test_reference_rates_outside_the_table():
     with pytest.warns(DataWarning, match="left out"):
         data = add_reference_rates(lx, RATES, on="age", outside="drop").data
     assert_allclose(data[["age", "lex_dur", "reference_rate"]], [[40, 5, 0.1], [45, 2, 0.2]])
+
+
+@pytest.mark.parametrize("call", [smr, add_reference_rates])
+@pytest.mark.parametrize("outside", ["raise", "extend", "drop"])
+def test_other_codes_are_not_blamed_on_the_edges(call, outside):
+    lx = aged([38, 40], [41, 42], sex=[1, 2])
+    table = RATES.merge(pd.DataFrame({"sex": ["female", "male"]}), how="cross")
+    message = r"sex=1 \(the table has 'female', 'male'\).*codes of 'sex' do not match"
+    with pytest.raises(DataError, match=message) as caught:
+        call(lx, table, on=["age", "sex"], outside=outside)
+    assert "outside=" not in str(caught.value)
+
+
+def test_a_missing_time_is_not_blamed_on_the_edges():
+    lx = aged([40, 40], [44, 44], ill=[41, np.nan]).cut({"Ill": "ill"}, "age", {"Ill": "since"})
+    with pytest.raises(DataError, match="'since' missing.*query.*outside='drop'") as caught:
+        smr(lx, RATES.assign(age=[0, 5]), on={"since": "age"}, to_state=1, from_state=[0, "Ill"])
+    assert "extend" not in str(caught.value)
