@@ -115,6 +115,9 @@ class Graduation:
     ) -> pd.DataFrame:
         """Tests of adherence to the data and of smoothness: `statistic`, `df`, `p` and a `note`.
 
+        Once rates are fitted to these deaths, the tests of standardised deviations, signs and
+        grouping of signs are conservative: a large `p` from them says little.
+
         Parameters
         ----------
         min_expected : float

@@ -8,7 +8,8 @@ from scipy.stats import binom, chi2, norm
 
 from lexis import LexisError
 from lexis.actuarial import from_counts, graduate_by_formula, graduate_by_standard
-from tests.actuarial.experiences import experience, gompertz, makeham, standard
+from tests.actuarial.experiences import experience, gompertz, makeham
+from tests.actuarial.levels import p_values
 
 
 def against_standard(deaths, expected=100.0, relation="same"):
@@ -90,13 +91,8 @@ def test_sparse_ages_are_pooled():
 
 @pytest.mark.parametrize("fitted", [False, True])
 def test_levels_hold_under_simulation(fitted):
-    table, truth, runs = experience(gompertz, years=2000.0), standard(gompertz), 400
-    draws = np.random.default_rng(1).poisson(table.deaths, (runs, len(table)))
-    tables = (table.assign(deaths=deaths) for deaths in draws)
-    fits = (
-        graduate_by_formula(t) if fitted else graduate_by_standard(t, truth, "same") for t in tables
-    )
-    p = pd.DataFrame([fit.tests().p for fit in fits]).dropna(axis=1)
+    runs = 400
+    p = p_values("gompertz" if fitted else "true", 2000.0, range(runs)).dropna(axis=1)
     assert p.shape[1] == 7 - fitted
     rejected = (p < 0.1).sum()
     fewest, most = binom.interval(0.998, runs, 0.1)
@@ -106,7 +102,7 @@ def test_levels_hold_under_simulation(fitted):
     assert rejected.drop(cautious).min() >= fewest
     if not fitted:
         # 18 or fewer of 50 on either side is the most that an exact test can reject.
-        fewest, most = binom.interval(0.998, runs, 2 * binom.cdf(18, len(table), 0.5))
+        fewest, most = binom.interval(0.998, runs, 2 * binom.cdf(18, 50, 0.5))
         assert fewest <= rejected["signs"] <= most
         assert rejected["grouping of signs"] >= binom.ppf(0.001, runs, 0.05)
 
