@@ -1,12 +1,16 @@
-"""What all the figures share: a fresh Axes, and labels that stay plain text."""
+"""What all the figures share: a fresh Axes, colours, and labels that stay plain text."""
 
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Any two stay apart in each kind of colour blindness, which matplotlib's orange and green do not.
 # Grey comes third, where death most often is. Green and red, which read as verdicts, come last.
-STATE_COLOURS = ("C0", "C1", "0.35", "C4", "C5", "C9", "C6", "C8", "C3", "C2")
+COLOURS = (
+    *("#1f77b4", "#ff7f0e", "#595959", "#cc79a7", "#b9ac70"),
+    *("#661100", "#56b4e9", "#332288", "#009e73", "#bd1f01"),
+)
 
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes":
@@ -15,6 +19,10 @@ def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "A
 
         ax = plt.subplots(figsize=size, layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
+        # Steps of 2.5 give labels such as 1992.5, which run into one another.
+        ax.locator_params(axis="x", steps=[1, 2, 5, 10])
+        if plt.rcParams["axes.prop_cycle"] == plt.rcParamsDefault["axes.prop_cycle"]:
+            ax.set_prop_cycle(color=COLOURS)
     return ax
 
 

@@ -8,13 +8,14 @@ import pandas as pd
 from lexis.errors import LexisError
 from lexis.followup.columns import as_frame, as_list, require_columns
 from lexis.plot.axes import axes_or_new, literal, plain_log_axis
+from lexis.plot.bands import band_middles, band_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _RESULTS = ("estimate", "se", "lower", "upper", "p", "at_risk", "events")
 _TOTALS = ("observed", "expected", "person_time")  # of `smr` and `standardize`
-_MOST_LINES_INSIDE = 5  # a longer legend would cover the curves
+MOST_LINES_INSIDE = 5  # a longer legend would cover the curves
 
 
 def curves(
@@ -35,7 +36,8 @@ def curves(
     ----------
     table : frame with `estimate`, and `lower` and `upper` for the bands
     x : column, optional
-        By default `time`, or else the timescale or covariate that takes the most values.
+        By default `time`, or else the timescale or covariate that takes the most values. The
+        bands of `smr` and `standardize` are drawn at their middles, from the first break on.
     by : column or list, optional
         What tells the lines apart. By default, the profile's columns that vary.
     steps, log : bool, optional
@@ -52,21 +54,29 @@ def curves(
     about = table.attrs.get("lexis", {})
     results = (*_RESULTS, *_TOTALS) if "breaks" in about else _RESULTS
     x = _horizontal(table, about, results) if x is None else x
+    require_columns(table, [x], "x")
     others = [
         c for c in about.get("groups", table.columns) if c in table and c not in (x, *results)
     ]
     keys = [c for c in others if table[c].nunique(dropna=False) > 1] if by is None else as_list(by)
     if by is None and "time" not in table:
         keys = [c for c in keys if not _follows(table, c, x)]
-    require_columns(table, [x, *keys], "x and by")
+    require_columns(table, keys, "by")
     steps = about.get("steps", False) if steps is None else steps
     log = about.get("log", False) if log is None else log
+
+    breaks = about.get("breaks", {})
+    if x in breaks and not steps:
+        table = table.assign(**{x: band_middles(table[x].to_numpy(dtype=float), breaks[x])})
+        style = {"marker": ".", **style}
 
     ax = axes_or_new(ax)
     groups = table.groupby(keys, sort=False, observed=True, dropna=False) if keys else [((), table)]
     for values, rows in groups:
         named = [
-            literal(v) if key == "state" else f"{literal(key)} = {literal(v).strip()}"
+            literal(v)
+            if key == "state"
+            else f"{literal(key)} = {band_name(v, breaks.get(key)).strip()}"
             for key, v in zip(keys, values, strict=True)
         ]
         text = ", ".join([*([literal(label)] if label else []), *named])
@@ -75,10 +85,10 @@ def curves(
         plain_log_axis(ax, "y")
     elif about.get("quantity") in ("Survival", "Probability"):
         ax.set_ylim(0, 1.02)
-    ax.margins(x=0)
+    ax.margins(x=0.03 if x in breaks else 0)
     ax.set_xlabel(literal(about.get("time", x) if x == "time" else x))
     ax.set_ylabel(literal(about.get("quantity", "Estimate")))
-    if (lines := len(ax.get_legend_handles_labels()[0])) > _MOST_LINES_INSIDE:
+    if (lines := len(ax.get_legend_handles_labels()[0])) > MOST_LINES_INSIDE:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1))
     elif lines:
         ax.legend(frameon=False)
@@ -92,7 +102,8 @@ def _horizontal(table: pd.DataFrame, about: dict[str, Any], results: tuple[str, 
     varying = [c for c in numeric if table[c].nunique() > 1]
     if not varying:
         raise LexisError("Nothing varies along the table; give the profile a list, or name x=.")
-    scales = about.get("scales", about.get("breaks", ()))
+    varying = [c for c in varying if c in about.get("breaks", ())] or varying
+    scales = about.get("scales", ())
     return max(varying, key=lambda c: (table[c].nunique(), c in scales))
 
 

@@ -13,7 +13,7 @@ from lexis.followup.columns import ordered_levels, require_columns
 from lexis.followup.core import Lexis, require_lexis
 from lexis.followup.records import is_event
 from lexis.numerics.arrays import Floats
-from lexis.plot.axes import STATE_COLOURS, axes_or_new, literal
+from lexis.plot.axes import COLOURS, axes_or_new, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,11 +67,11 @@ def diagram(
     groups = _groups(records[by or "lex_from"], by)
 
     ax = axes_or_new(ax, (6.8, 5.2))
-    state_colours = dict(zip(lx.states, cycle(STATE_COLOURS)))
-    for position, (level, chosen) in enumerate(groups.items()):
+    state_colours = dict(zip(lx.states, cycle(COLOURS)))
+    for (level, chosen), own in zip(groups.items(), cycle(COLOURS)):
         lines: Any = np.stack([begin[chosen], end[chosen]], axis=1)
         label = literal(level) if by is None else f"{literal(by)} = {literal(level).strip()}"
-        colour = state_colours[level] if by is None else f"C{position}"
+        colour = state_colours[level] if by is None else own
         ax.add_collection(LineCollection(lines, colors=colour, lw=0.9, alpha=0.75, label=label))
     events = is_event(records)
     for state, marker in zip(ordered_levels(records["lex_to"][events]), cycle(_MARKERS)):

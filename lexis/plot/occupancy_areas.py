@@ -8,7 +8,7 @@ import pandas as pd
 
 from lexis.errors import LexisError, listing, unknown
 from lexis.followup.columns import as_frame, as_list, require_columns
-from lexis.plot.axes import STATE_COLOURS, axes_or_new, literal
+from lexis.plot.axes import COLOURS, axes_or_new, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,7 @@ def occupancy(
     for state in as_list(order):
         if state not in states:
             raise LexisError(f"order: {unknown('state', state, states)}")
-    colours = dict(zip(states, cycle(STATE_COLOURS)))
+    colours = dict(zip(states, cycle(COLOURS)))
     states = as_list(order) or states
     wide = table.drop_duplicates(["time", "state"]).pivot(
         index="time", columns="state", values="estimate"

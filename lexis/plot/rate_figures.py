@@ -11,6 +11,7 @@ from lexis.errors import DataError, LexisError
 from lexis.followup.columns import as_frame, as_list, numbers, require_columns
 from lexis.numerics.arrays import Floats
 from lexis.plot.axes import axes_or_new, literal
+from lexis.plot.bands import band_middles, band_name
 from lexis.rates.cells import add_cells, amounts, refuse_repeated_person_time
 from lexis.rates.limits import check_per, poisson_limits
 
@@ -41,7 +42,8 @@ def rates(
     x : str
         Such as "age", "per" or "cohort".
     by : column or list of columns, optional
-        By default the table's other timescales: periods against age, or ages against period.
+        By default the table's other timescales: periods against age, or ages against period
+        or cohort.
     per : float
         The amount of person-time that the rates refer to.
     limits : bool
@@ -53,6 +55,8 @@ def rates(
     frame = as_frame(table, "table")
     breaks = dict(frame.attrs.get("lexis", {}).get("breaks", {}))
     default = [scale for scale in breaks if scale != x and scale in frame.columns]
+    if x == "cohort" and "age" in default:
+        default = ["age"]
     by = [name for name in (default if by is None else as_list(by)) if name != x]
     require_columns(frame, [x], "x")
     require_columns(frame, by, "by")
@@ -63,7 +67,7 @@ def rates(
     if not cells["events"].any():
         raise DataError(f"There are no events in any band of {x!r}, so there are no rates to draw.")
     edges = np.unique(cells[x])
-    middles = _middles(edges, breaks.get(x, edges if x == "cohort" else []))
+    middles = band_middles(edges, breaks.get(x, edges if x == "cohort" else []))
 
     ax = axes_or_new(ax)
     lines = list(cells.groupby(by or np.zeros(len(cells)), observed=True, dropna=False))
@@ -77,11 +81,14 @@ def rates(
         if ordered or len(lines) > 10:
             style["color"] = colormaps["viridis"](0.9 * number / max(len(lines) - 1, 1))
         if by and (not ordered or number in labelled):
-            names = [_band_name(v, breaks.get(name)) for name, v in zip(by, key, strict=True)]
+            names = [band_name(v, breaks.get(name)) for name, v in zip(by, key, strict=True)]
             style["label"] = ", ".join(names)
         colour = ax.plot(middles, rate, **style)[0].get_color()
         if limits:
-            ax.vlines(middles, *_positive_limits(events, time, level), color=colour, alpha=0.45)
+            ends = _positive_limits(events, time, level)
+            ax.vlines(middles, *ends, color=colour, alpha=0.45)
+            # The groups' bars lie on one another, so only caps show where each one ends.
+            ax.scatter(np.tile(middles, 2), np.concatenate(ends), marker="_", color=colour)
     _log_axis(ax)
     ax.set(xlabel=literal(x), ylabel="Rate" if per == 1 else f"Rate per {per:,.10g}")
     if by:
@@ -146,25 +153,6 @@ def _panel_below(ax: "Axes") -> "Axes":
 def _finite(values: pd.Series) -> pd.Series:
     """The band before the first break has no place on the axis."""
     return values.mask(values.isin([-np.inf]))
-
-
-def _middles(edges: Floats, breaks: Any) -> Floats:
-    """The middle of each band; the last is taken to be as wide as the one before."""
-    if len(breaks) < 2:
-        return edges
-    band = np.searchsorted(breaks, edges).clip(max=len(breaks) - 2)
-    return edges + np.diff(breaks)[band] / 2
-
-
-def _band_name(value: Any, breaks: list[float] | None) -> str:
-    if pd.isna(value):
-        return "missing"
-    if not breaks:
-        return literal(value)
-    later = [edge for edge in breaks if edge > value]
-    if value == -np.inf:
-        return f"< {breaks[0]:g}"
-    return f"{value:g}–{later[0]:g}" if later else f"{value:g}+"
 
 
 def _positive_limits(events: Floats, time: Floats, level: float) -> tuple[Floats, Floats]:

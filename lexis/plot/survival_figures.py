@@ -19,8 +19,8 @@ from lexis.nonparametric.curve_frames import (
 from lexis.nonparametric.survival import product_limit, survival_sample
 from lexis.numerics.arrays import Floats
 from lexis.numerics.limits import check_level
-from lexis.plot.axes import literal, plain_log_axis
-from lexis.plot.curve_lines import curves
+from lexis.plot.axes import axes_or_new, literal, plain_log_axis
+from lexis.plot.curve_lines import MOST_LINES_INSIDE, curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,8 +84,8 @@ def kaplan_meier(
     ticks = read_report_times(sample, at_risk, "at_risk") if listed else None
     fitted = estimate_curves(sample, product_limit)
     table = tabulate_curves(sample, fitted, "Survival", None, ci, level)
-    # A band needs both ends of a step, and a curve that has dropped to 0 has no limits there.
-    table[["lower", "upper"]] = table[["lower", "upper"]].ffill(limit=1)
+    numbered = bool(listed or at_risk)
+    ax = axes_or_new(ax, (6.4, 4.2 + 0.2 * max(len(fitted) - 2, 0) * numbered))
     ax = curves(table, ax=ax, bands=len(fitted) <= MOST_BANDS if bands is None else bands)
     lines = ax.get_lines()[-len(fitted) :]
 
@@ -98,8 +98,11 @@ def kaplan_meier(
     if ticks is None:
         ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
     ax.set_xlim(low, high + 0.02 * (high - low))
-    if listed or at_risk:
+    if numbered:
         _write_at_risk(ax, fitted, lines, ticks)
+        # The rows name the curves too, and a legend at the side would leave them no room.
+        if len(fitted) > MOST_LINES_INSIDE and (legend := ax.get_legend()):
+            legend.remove()
     return ax
 
 

@@ -122,7 +122,9 @@ def standardize(
         result["events"] = result["events"].astype(np.int64)
     result = result.assign(estimate=total, se=np.sqrt(variance), lower=lower, upper=upper)
     known = frame.attrs.get("lexis", {}).get("breaks", {})
-    result.attrs = {"lexis": {"breaks": {s: cuts for s, cuts in known.items() if s in by}}}
+    breaks = {s: cuts for s, cuts in known.items() if s in by}
+    quantity = "Standardised rate" + ("" if per == 1 else f" per {per:,.10g}")
+    result.attrs = {"lexis": {"breaks": breaks, "groups": by, "quantity": quantity}}
     return result
 
 

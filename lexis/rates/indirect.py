@@ -112,7 +112,7 @@ def smr(
         lower=lower,
         upper=upper,
     )
-    return layout.mark(table)
+    return layout.mark(table, groups=layout.keys, quantity="Ratio of observed to expected")
 
 
 def _warn_if_implausible(observed: float, expected: float) -> None:

@@ -27,9 +27,10 @@ class Layout:
     def keys(self) -> list[Any]:
         return [*self.covariates, *self.breaks]
 
-    def mark(self, table: pd.DataFrame) -> pd.DataFrame:
+    def mark(self, table: pd.DataFrame, **about: Any) -> pd.DataFrame:
         """Record which columns are bands of time, for models and figures."""
-        table.attrs["lexis"] = {"breaks": {s: cuts.tolist() for s, cuts in self.breaks.items()}}
+        breaks = {s: cuts.tolist() for s, cuts in self.breaks.items()}
+        table.attrs["lexis"] = {"breaks": breaks, **about}
         return table
 
 

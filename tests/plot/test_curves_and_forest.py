@@ -85,10 +85,37 @@ def test_standardised_tables_are_drawn_against_their_bands_and_not_their_totals(
     bands = {"tfe": [0, 1, 5]}
     ratios = lexis.smr(lx, lexis.datasets.load("us_mortality"), by="sex", split=bands)
     cells = lexis.tabulate(lx, by="sex", split={"age": [0, 70], **bands})
-    for result in (ratios, lexis.standardize(cells, {0: 9, 70: 1}, on="age", by=["sex", "tfe"])):
+    direct = lexis.standardize(cells, {0: 9, 70: 1}, on="age", by=["sex", "tfe"], per=1000)
+    titles = "Ratio of observed to expected", "Standardised rate per 1,000"
+    for result, title in zip((ratios, direct), titles, strict=True):
         ax = lexis.plot.curves(result)
-        assert (ax.get_xlabel(), legend(ax)) == ("tfe", ["sex = F", "sex = M"])
-        assert_allclose(ax.lines[1].get_xydata(), result[result.sex == "M"][["tfe", "estimate"]])
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("tfe", title)
+        assert legend(ax) == ["sex = F", "sex = M"]
+        assert_allclose(ax.lines[1].get_xdata(), [0.5, 3, 7])
+        assert_allclose(ax.lines[1].get_ydata(), result.estimate[result.sex == "M"])
+    for result, title, scale in zip((ratios, direct), titles, ("log", "linear"), strict=True):
+        ax = lexis.plot.forest(result)
+        assert (ax.get_xlabel(), ax.get_xscale()) == (title, scale)
+        assert ax.get_yticklabels()[-1].get_text() == "sex = M, tfe = 5+"
+    by_year = lexis.smr(lx, lexis.datasets.load("us_mortality"), by="dxyr", split=bands)
+    assert lexis.plot.curves(by_year).get_xlabel() == "tfe"
+    with pytest.raises(lexis.LexisError, match="Unknown column 'year'"):
+        lexis.plot.curves(ratios, "year")
+
+
+def test_forest_draws_differences_about_0_and_names_their_times(smooth):
+    table = smooth.curve_difference({"age": 60, "sex": 1}, {"age": 60, "sex": 2}, times=[100, 365])
+    ax = lexis.plot.forest(table)
+    assert_allclose(ax.lines[0].get_xdata(), 0)
+    assert_allclose(ax.lines[1].get_xdata(), table.estimate)
+    assert ax.get_yticklabels()[1].get_text().endswith("time = 365")
+
+
+def test_forest_prints_limits_that_a_log_axis_cannot_show():
+    rows = [[0, 0, 1.8], [2, 1, 4], [np.inf, np.nan, np.nan]]
+    ax = lexis.plot.forest(pd.DataFrame(rows, columns=["estimate", "lower", "upper"]))
+    assert [text.get_text() for text in ax.texts[::2]] == ["0.00 (0.00 to 1.80)", "no limits"]
+    assert_allclose(ax.lines[1].get_xdata(), [2])
 
 
 def test_the_wrong_kind_of_thing_points_to_the_right_call(lung, smooth):

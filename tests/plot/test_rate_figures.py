@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from lexis import LexisError, tabulate
+from lexis import Lexis, LexisError, tabulate
 from lexis.actuarial import graduate_by_formula
 from lexis.plot.rate_figures import graduation, rates
 from tests.actuarial.experiences import experience, gompertz
@@ -20,7 +20,9 @@ def test_rates_pool_other_columns_and_sit_at_the_middles_of_bands():
     ax = rates(tabulate(lx, "sex", split), per=100, limits=True)
     wanted = tabulate(lx, split=split, per=100).query("tfe == 3")
     assert_allclose(ax.lines[1].get_xydata(), np.column_stack([[45, 60, 80], wanted.rate]))
-    assert_allclose([s[:, 1] for s in ax.collections[1].get_segments()], wanted[["lower", "upper"]])
+    bars, caps = ax.collections[2:]
+    assert_allclose([s[:, 1] for s in bars.get_segments()], wanted[["lower", "upper"]])
+    assert_allclose(caps.get_offsets()[:, 1], [*wanted.lower, *wanted.upper])
     assert (legend(ax), ax.get_yscale(), ax.get_ylabel()) == (["0–3", "3+"], "log", "Rate per 100")
 
 
@@ -48,3 +50,16 @@ def test_graduation_shows_crude_rates_curve_and_deviations():
     assert_allclose([bar.get_height() for bar in bars], fit.deviations().z)
     with pytest.raises(LexisError, match="takes a graduation"):
         graduation(table)
+
+
+def test_periods_are_marked_at_whole_years():
+    table = pd.DataFrame({"per": range(1990, 2015, 5), "events": 3, "person_time": 10})
+    table.attrs["lexis"] = {"breaks": {"per": list(range(1990, 2020, 5))}}
+    assert (rates(table, "per").get_xticks() % 1 == 0).all()
+
+
+def test_cohorts_get_one_line_for_each_age():
+    lives = pd.DataFrame({"age": [41, 48, 52], "per": [1998, 1991, 2003], "time": 7, "dead": 1})
+    lx = Lexis(lives, entry={"age": "age", "per": "per"}, duration="time", exit_state="dead")
+    table = tabulate(lx, split={"age": 10, "per": 10}, triangles=True)
+    assert legend(rates(table, "cohort")) == ["40–50", "50–60"]

@@ -55,3 +55,16 @@ def test_log_log_leaves_out_survival_of_zero_and_one():
     assert ax.get_xscale() == "log"
     with pytest.raises(LexisError, match="nothing to draw"):
         log_log(small([1, 1]))
+
+
+def test_many_curves_leave_room_for_the_numbers_at_risk(lung):
+    ax = kaplan_meier(lung.assign(treatment_centre=np.arange(len(lung)) % 9), "treatment_centre")
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert min(ax.bbox.size / ax.figure.dpi) > 3
+
+
+def test_the_band_reaches_the_drop_to_zero():
+    band = kaplan_meier(small([1, 2, 4], [1, 1, 1])).collections[0]
+    assert band.get_paths()[0].vertices[:, 0].max() == 4
