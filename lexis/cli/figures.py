@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 import lexis
+from lexis.plot.axes import restyle
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +16,7 @@ def new_figure(width: float, height: float, panels: int = 1) -> "Figure":
 
     figure = Figure(figsize=(width, height), layout="constrained")
     for ax in figure.subplots(1, panels, squeeze=False).flat:
-        ax.spines[["top", "right"]].set_visible(False)
+        restyle(ax)
     return figure
 
 

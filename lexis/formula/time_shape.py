@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lexis.formula.expressions import Expression, called_name
+from lexis.formula.expressions import Expression, called_name, names_in
 from lexis.formula.terms import Band
 from lexis.numerics.arrays import Bools
 
@@ -129,6 +129,9 @@ class Tracer:
             shape.smooth.add(line.scale)
             shape.irregular.update(() if regular else [line.scale])
             shape.knots.setdefault(line.scale, []).extend([0.0] if line.floored else [])
+            return
+        # Before its event since() stands still, and a difference from it does not.
+        if self._is_steady(node) and "since" not in names_in(node):
             return
         function = self._function(node)
         if isinstance(node, ast.Call) and node.args and (line := self._line(node.args[0])):

@@ -18,12 +18,19 @@ def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "A
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=size, layout="constrained")[1]
-        ax.spines[["top", "right"]].set_visible(False)
-        # Steps of 2.5 give labels such as 1992.5, which run into one another.
-        ax.locator_params(axis="x", steps=[1, 2, 5, 10])
-        if plt.rcParams["axes.prop_cycle"] == plt.rcParamsDefault["axes.prop_cycle"]:
-            ax.set_prop_cycle(color=COLOURS)
+        restyle(ax)
     return ax
+
+
+def restyle(ax: "Axes") -> None:
+    """For an Axes of our own making. Colours that the user has set for all figures stay."""
+    import matplotlib as mpl
+
+    ax.spines[["top", "right"]].set_visible(False)
+    # Steps of 2.5 give labels such as 1992.5, which run into one another.
+    ax.locator_params(axis="x", steps=[1, 2, 5, 10])
+    if mpl.rcParams["axes.prop_cycle"] == mpl.rcParamsDefault["axes.prop_cycle"]:
+        ax.set_prop_cycle(color=COLOURS)
 
 
 def literal(text: Any) -> str:

@@ -27,6 +27,13 @@ def aging():
 
 
 @pytest.fixture(scope="module")
+def ill(aging):
+    onset = pd.Series(np.resize([1.0, np.nan, 2.5], len(aging)))
+    lx = aging.assign(onset=onset.where(onset < aging.data.lex_dur))
+    return lx.cut({"Ill": "onset"}, timescale="tfe", new_scales={"Ill": "tfi"})
+
+
+@pytest.fixture(scope="module")
 def cells(aging):
     return lexis.tabulate(aging, by="sex", split={"age": 5})
 
@@ -140,11 +147,7 @@ def test_rounding_does_not_decide_the_steps_of_a_difference_of_scales(aging, ter
     assert_allclose(one.params, other.params, rtol=1e-8)
 
 
-def test_a_band_of_time_since_an_event_warns_if_it_holds_the_time_before(aging):
-    ill = aging.assign(onset=np.resize([1.0, np.nan, 2.5], len(aging)))
-    ill = ill.assign(onset=lambda d: d.onset.where(d.onset < d.lex_dur))
-    ill = ill.cut({"Ill": "onset"}, timescale="tfe", new_scales={"Ill": "tfi"})
-
+def test_a_band_of_time_since_an_event_warns_if_it_holds_the_time_before(ill):
     def fit(formula):
         return lexis.poisson(ill, formula, from_state=[False, "Ill"], to_state=True)
 
@@ -176,3 +179,45 @@ def test_times_in_single_precision(kind):
     with pytest.warns(errors.DataWarning, match="column 'time'.* single precision"):
         follow_for([1 / 12, 2 / 12])
     assert follow_for([0.5, 365.0]).data["lex_dur"].tolist() == [0.5, 365]
+
+
+@pytest.mark.parametrize("split", [None, False, {"per": 5}, {"age": 5, "per": 5}])
+@pytest.mark.parametrize("more", ["", " + sex:age"])
+@pytest.mark.parametrize("term", ["I({})", "band({}, [1930, 1940])"])
+def test_a_cox_model_reads_both_scales_of_a_birth_cohort_at_one_instant(aging, split, more, term):
+    some = aging.query("lex_id < 300")
+    fit, expected = (
+        lexis.cox(some, term.format(born) + more, timescale="age", split=split)
+        for born in ("per - age", "born")
+    )
+    assert_allclose(fit.params, expected.params, rtol=1e-8)
+    assert ("at each event time" in repr(fit)) == bool(more)
+
+
+def test_the_exit_times_in_a_source_table_are_not_taken_for_starts_in_silence():
+    table = lexis.datasets.load("lung")
+    lung = lexis.Lexis(table, exit={"time": "time"}, exit_state="status", entry_state=1)
+    fit = lexis.poisson(lung, "time + age")
+    with pytest.warns(errors.PredictionWarning, match="'time' is the time of exit"):
+        warned = fit.survival(table.head(2), [100])
+    with pytest.warns(errors.PredictionWarning, match="'time' is the time of exit"):
+        lexis.life_expectancy(fit, horizon=100, population=table.head(5))
+    assert_allclose(fit.survival(table.head(2)[["time", "age"]], [100]).se, warned.se)
+    from_zero = fit.survival(table.head(2).drop(columns="time"), [100])
+    assert_allclose(fit.survival(lung.data.head(2), [100]).se, from_zero.se)
+
+
+def test_a_profile_that_puts_the_event_before_entry(ill):
+    fit = lexis.poisson(ill, "tfe + tfi", from_state="Ill", to_state=True)
+    with pytest.warns(errors.PredictionWarning, match="event before entry. Give 'tfe'"):
+        warned = fit.survival({"tfi": 3}, [1])
+    assert_allclose(fit.survival({"tfi": 3, "tfe": 0}, [1]).estimate, warned.estimate)
+    assert fit.survival({"tfi": 0}, [1]).estimate[0] < 1
+
+
+def test_a_state_is_not_taken_for_the_time_that_starts_with_it(ill):
+    split = {"tfe": 4, "tfi": 4}
+    table = lexis.tabulate(ill, "lex_from", split, from_state=[False, "Ill"], to_state=True)
+    rate = (sums := table[table.lex_from == "Ill"].sum(numeric_only=True)).events / sums.person_time
+    found = lexis.poisson(table, "lex_from").cumulative_hazard({"lex_from": "Ill"}, [2])
+    assert_allclose(found.estimate, 2 * rate)

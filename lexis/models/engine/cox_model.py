@@ -80,12 +80,15 @@ def _reading(
             rules[scale] = "anchored"
         else:
             rules[scale] = "event"
+    together = _read_together(factors, rules)
+    rules |= together
     reading = CoxReading(risk_times, cuts if rules else {}, rules, has_jumps(factors, rules))
     if not reading.at_each_event:
         return reading
 
     rows = sum(cohort.held.map(reading.count))
-    if rows > GRID_FROM_ROWS and rules.get(own) != "event" and not shape.hidden_jumps:
+    may_round = "event" not in (rules.get(own), *together.values()) and not shape.hidden_jumps
+    if rows > GRID_FROM_ROWS and may_round:
         smooth = [scale for scale, rule in rules.items() if rule == "event"]
         grid = smooth_breaks(shape, smooth, cohort.facts.spans, tolerance, bands=256, per_knot=16)
         centred: dict[str, Rule] = {scale: "centre" if scale in grid else "mid" for scale in smooth}
@@ -97,6 +100,17 @@ def _reading(
             "the same effect with lexis.poisson."
         )
     return reading
+
+
+def _read_together(factors: Mapping[str, Factor], rules: Mapping[str, Rule]) -> dict[str, Rule]:
+    """One rule for the scales that meet in a factor, as in `per - age`, which needs one instant."""
+    shared = [rules.keys() & factor.columns for factor in factors.values()]
+    scales = {scale for each in shared if len(each) > 1 for scale in each}
+    found = {rules[scale] for scale in scales}
+    if found <= {"start"} or found == {"mid"}:
+        return {}
+    smooth = scales & combined_shape(factors.values()).smooth
+    return dict.fromkeys(scales, "event" if smooth else "mid")
 
 
 def _only_linear(scale: str, formula: Formula, factors: Mapping[str, Factor]) -> bool:

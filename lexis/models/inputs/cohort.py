@@ -32,6 +32,7 @@ class Cohort:
     the data had already. `as_given` holds if the user chose the pieces. A table has no
     `transitions`, and `knows_time` only if it was told which columns are timescales. `observed`
     counts the transitions in all the follow-up, also those that the model is not about.
+    `unused` are the user's other columns of the follow-up.
     `by_person` has the same records, if keeping clusters together in `held` may part a person's.
     """
 
@@ -50,6 +51,7 @@ class Cohort:
     zero_length: Omission
     scale_states: dict[str, tuple[Hashable, ...]]
     observed: pd.DataFrame | None
+    unused: frozenset[Hashable] = frozenset()
     labels: pd.Index | None = None
     at_middles: bool = False
     by_person: Held[Records] | None = None

@@ -86,7 +86,8 @@ def _may_hide_time(table: pd.DataFrame, scales: Iterable[str] | None, used: Sequ
     if scales is None or not set(scales) <= set(table.columns):
         return True
     return any(
-        table[name].groupby(table[scale]).nunique().max() == 1 < table[name].nunique()
+        table[name].groupby(table[scale]).nunique().max() == 1
+        and table[name][table[scale].notna()].nunique() > 1
         for name in set(used).intersection(table.columns).difference(scales)
         for scale in scales
     )

@@ -14,6 +14,7 @@ from lexis.errors import (
     warn,
 )
 from lexis.followup.breaks import merge_breaks
+from lexis.followup.columns import RESERVED
 from lexis.followup.parts import Held, Parts
 from lexis.followup.transitions import choose_transitions
 from lexis.models.inputs.across_parts import select_in_parts
@@ -68,6 +69,7 @@ def follow_up_cohort(
         zero_length=Omission(dropped, float(dropped_events)),
         scale_states=dict(lx._scale_states),
         observed=observed,
+        unused=frozenset(lx._frame.columns) - {*RESERVED, *lx.timescales, *request.columns},
         by_person=by_person,
     )
 

@@ -73,6 +73,33 @@ def profile_offsets(frame: pd.DataFrame, cohort: Cohort, argument: str, for_curv
     return np.zeros(len(frame))
 
 
+def doubt_start(frame: pd.DataFrame, cohort: Cohort) -> None:
+    """Warn where a scale that starts at 0 for everybody is not where the user means it to be."""
+
+    def running(scale: str) -> Any:
+        return numbers(frame, scale, "profile", missing=True) > 0
+
+    is_source = 2 * len(cohort.unused & set(frame.columns)) > len(cohort.unused)
+    is_source &= "lex_dur" not in frame.columns and not frame.attrs.get(_TYPED)
+    after = [s for s in cohort.scale_states if s in frame.columns and running(s).any()]
+    for scale, origins in cohort.origins.items():
+        if not origins.zero_for_all or scale in cohort.scale_states:
+            continue
+        if scale in frame.columns and is_source and running(scale).any():
+            warn(
+                f"These rows look like the table that the follow-up was made from, where {scale!r} "
+                "is the time of exit, but here it is taken as the start. Drop that column to start "
+                "at 0; to start at those times, give only the model's columns.",
+                PredictionWarning,
+            )
+        elif scale not in frame.columns and after:
+            warn(
+                f"The profile has {after[0]!r} above 0 and leaves {scale!r} at 0, which puts the "
+                f"event before entry. Give {scale!r} too.",
+                PredictionWarning,
+            )
+
+
 def refuse_misspelt(frame: pd.DataFrame, variables: Sequence[str]) -> None:
     """Other keys are only labels, so one that was meant for a variable would do nothing."""
     if not frame.attrs.get(_TYPED):
