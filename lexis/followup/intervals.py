@@ -85,7 +85,7 @@ def warn_of_single_precision(frame: pd.DataFrame, *arguments: Any) -> None:
     """Such times are rounded far more than the tolerance forgives, unless they are exact."""
     for given in arguments:
         for source in given.values() if isinstance(given, Mapping) else [given]:
-            values: Any = frame[source] if isinstance(source, str) else source
+            values: Any = frame.get(source) if isinstance(source, str) else source
             kind = getattr(values, "dtype", np.dtype(float))
             is_single = getattr(kind, "kind", "") == "f" and kind.itemsize < 8
             if is_single and (pd.Series(values).dropna().astype(float) % 0.125).any():

@@ -21,7 +21,7 @@ from lexis.models.inputs.count_tables import table_cohort
 from lexis.models.inputs.gathering import follow_up_cohort
 from lexis.models.inputs.records import Request
 from lexis.models.inputs.vocabulary import learn_factors
-from lexis.models.results.coarseness import warn_of_unsplit_scales
+from lexis.models.results.coarseness import warn_of_open_bands, warn_of_unsplit_scales
 from lexis.models.results.glm import maximum_from_glm
 from lexis.models.results.poisson_fit import PoissonFit
 from lexis.numerics.conditioning import Conditioner
@@ -162,6 +162,8 @@ class PoissonRecipe:
         notes += diagnose(model, estimates)
         if self.at != "exact" and self.may_cut:
             notes += warn_of_unsplit_scales(self.cohort, model.design.shape.smooth)
+        if self.cohort.at_middles:
+            notes += warn_of_open_bands(self.cohort, model.design.shape.smooth)
         in_pieces = partial(lay_out, by_piece=True, fineness=fineness)
         return PoissonFit(self, model, estimates, usage, notes, self.engine, in_pieces)
 

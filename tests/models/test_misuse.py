@@ -123,7 +123,10 @@ def test_merged_bands_of_a_table_are_as_wide_as_they_now_are(aging, cells):
         return lexis.poisson(table, "age + sex", time_at="mid", **options).params
 
     wide = lexis.tabulate(aging, by="sex", split={"age": 10})
-    assert_allclose(fit(cells.assign(age=cells.age // 10 * 10)), fit(wide))
+    merged = cells.assign(age=cells.age // 10 * 10)
+    with pytest.warns(errors.DataWarning, match="taken to run between 50.0, 60.0"):
+        assert_allclose(fit(merged), fit(wide))
+    assert_allclose(fit(merged, timescales="age"), fit(wide))
     young = lexis.tabulate(aging, by="sex", split={"age": [50, *range(60, 100, 5)]})
     assert_allclose(fit(cells.assign(age=cells.age.replace(55, 50)), timescales="age"), fit(young))
 
@@ -221,3 +224,86 @@ def test_a_state_is_not_taken_for_the_time_that_starts_with_it(ill):
     rate = (sums := table[table.lex_from == "Ill"].sum(numeric_only=True)).events / sums.person_time
     found = lexis.poisson(table, "lex_from").cumulative_hazard({"lex_from": "Ill"}, [2])
     assert_allclose(found.estimate, 2 * rate)
+
+
+def test_bands_that_were_left_out_of_a_table_are_not_taken_for_merged_in_silence(aging, cells):
+    chosen = cells.age.isin([50, 60, 70])
+    with pytest.warns(errors.DataWarning, match="weights of 0"):
+        lexis.poisson(cells[chosen], "age", time_at="mid")
+    fit = lexis.poisson(cells, "age", time_at="mid", weights=chosen)
+    by_hand = lexis.poisson(cells[chosen].assign(mid=cells.age + 2.5), "mid")
+    assert_allclose(fit.params, by_hand.params)
+
+
+def test_midpoints_are_not_moved_to_the_middle_again(cells):
+    with pytest.raises(lexis.LexisError, match="holds the midpoints"):
+        lexis.poisson(cells.assign(age=cells.age + 2.5), "age", time_at="mid")
+
+
+def test_an_open_band_has_no_middle(aging):
+    table = lexis.tabulate(aging, split={"age": [50, 60, 70]})
+    with pytest.warns(errors.EstimationWarning, match="from 70, with .* events, is open"):
+        lexis.poisson(table, "age", time_at="mid")
+    assert_allclose(np.exp(lexis.poisson(table, "0 + C(age)", time_at="mid").params), table.rate)
+
+
+def test_a_table_by_target_repeats_person_time(ill):
+    table = lexis.tabulate(ill, "lex_to", from_state=False)
+    with pytest.warns(errors.DataWarning, match="the mean of those transitions"):
+        pooled = lexis.poisson(table, "1")
+    assert_allclose(np.exp(pooled.params), table.rate.mean())
+    assert_allclose(np.exp(lexis.poisson(table, "0 + lex_to").params), table.rate)
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda d: d.age - 60,
+        lambda d: d.age + d.lex_dur / 2,
+        lambda d: d.age >= 70,
+        lambda d: pd.cut(d.age, [0, 60, 70, 200], right=False, labels=["c", "a", "b"]),
+    ],
+    ids=["centred", "midpoint", "indicator", "groups"],
+)
+def test_a_column_made_from_a_timescale_does_not_stand_still_in_silence(aging, derive):
+    pieces = aging.split(age=5).assign(made=derive)
+    fit, profile = lexis.poisson(pieces, "made + sex"), pieces.data.head(1)
+    assert fit.rate(profile).estimate[0] > 0
+    with pytest.warns(errors.PredictionWarning, match="'made' changes with 'age'"):
+        fit.survival(profile, [10])
+    with pytest.warns(errors.PredictionWarning, match="holds 'made' at each person's first"):
+        fit.adjusted_survival(times=[10])
+
+
+def test_other_covariates_may_stand_still(aging):
+    pieces = aging.split(tfe=1)
+    pieces = pieces.assign(treated=lambda d: d.tfe > d.lex_id % 9, month=lambda d: d.index % 12)
+    fit = lexis.poisson(pieces, "at_entry + treated + month")
+    profile = {"at_entry": 60, "treated": True, "month": 1}
+    assert_allclose(fit.cumulative_hazard(profile, [2]).estimate, 2 * fit.rate(profile).estimate)
+
+
+def test_a_column_made_from_a_named_timescale_of_a_table(cells):
+    fit = lexis.poisson(cells.assign(A=cells.age + 2.5), "A + sex", timescales="age")
+    with pytest.warns(errors.PredictionWarning, match="'A' changes with 'age'"):
+        fit.survival({"A": 60, "sex": 1}, [10])
+
+
+def test_offsets_that_are_not_the_log_of_a_rate(aging):
+    pieces = aging.split(age=5).assign(reference_rate=lambda d: np.exp(0.1 * d.age - 10))
+    rate, time = pieces.data.reference_rate, pieces.data.lex_dur
+    with pytest.warns(errors.EstimationWarning, match="as that of an expected count"):
+        lexis.poisson(pieces, "sex", offset=np.log(rate * time))
+    with pytest.raises(errors.DataError, match="offset is the person-time"):
+        lexis.poisson(pieces, "sex", offset="lex_dur")
+    with pytest.raises(errors.DataError, match="give 'log_reference_rate'"):
+        lexis.poisson(pieces, "sex", offset="reference_rate")
+    ratio = np.exp(lexis.poisson(pieces, "1", offset=np.log(rate)).params)
+    assert_allclose(ratio, pieces.data.lex_to.astype(bool).sum() / (rate @ time))
+
+
+def test_decimal_years_in_single_precision():
+    table = pd.DataFrame({"came": [2000.1], "left": [2003.7], "dead": 1}).astype("float32")
+    with pytest.warns(errors.DataWarning, match="single precision") as caught:
+        lexis.Lexis.from_dates(table, entry="came", exit="left", exit_state="dead")
+    assert "'came'" in str(caught[0].message)

@@ -8,6 +8,7 @@ import pandas as pd
 from lexis.errors import LexisError, listing
 from lexis.followup.calendar.dates import DAYS_PER_YEAR, calendar_years, read_days
 from lexis.followup.columns import column, describe, refuse_rows
+from lexis.followup.intervals import warn_of_single_precision
 from lexis.followup.records import read_ids
 from lexis.numerics.arrays import Floats
 
@@ -39,6 +40,7 @@ def scales_from_dates(
     names = {argument: describe(source, argument) for argument, source in sources.items()}
     columns = {names[a]: date_column(frame, source, a) for a, source in sources.items()}
     parsed = read_days(columns, dayfirst, frame)
+    warn_of_single_precision(frame, sources)
     days = {argument: parsed[name] for argument, name in names.items()}
 
     way_out = "Correct those dates, or leave the rows out first."

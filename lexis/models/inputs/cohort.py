@@ -1,5 +1,6 @@
 """The data of a model: its complete rows, wherever they are held, and what is known of them."""
 
+from collections import ChainMap
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -14,11 +15,9 @@ from lexis.followup.transitions import Transition
 from lexis.formula.expressions import Expression
 from lexis.formula.variables import Columns, take
 from lexis.models.inputs.across_parts import joined, unlinked
+from lexis.models.inputs.derived import derived_covariates
 from lexis.models.inputs.facts import Facts, Origins
-from lexis.models.inputs.records import (
-    Omission,
-    Records,
-)
+from lexis.models.inputs.records import Omission, Records
 from lexis.numerics.arrays import Floats, Ints
 
 _SAMPLE_ROWS = 61
@@ -76,6 +75,12 @@ class Cohort:
     @cached_property
     def sample(self) -> Columns:
         return self.held.gather(_sample, partial(_one_sample, is_local=self.held.local))
+
+    @cached_property
+    def derived(self) -> dict[str, str]:
+        """The covariates that seem to be made from a timescale, each with that scale."""
+        task = partial(derived_covariates, is_table=self.is_table)
+        return dict(ChainMap(*(self.by_person or self.held).map(task)))
 
     def thinned(self, step: int) -> "Cohort":
         """About one record in so many: the same ones, however they are ordered or parted."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import LexisError
+from lexis.errors import DataWarning, LexisError, listing, warn
 from lexis.followup.columns import as_list, require_columns
 from lexis.followup.parts import InMemory
 from lexis.models.inputs.cohort import Cohort
@@ -34,13 +34,16 @@ def table_cohort(
         if table[scale].dtype.kind not in "iuf":
             raise LexisError(f"The timescale {scale!r} must hold the left edges of its bands.")
     held = InMemory(select_counts(table, request, events, person_time, scales))
-    breaks = {
-        s: _band_edges(held.only.start[s], known.get(s, []), timescales is None) for s in scales
-    }
+    left = {s: table[s].to_numpy(dtype=float, na_value=np.nan) for s in scales}
+    breaks = {s: _band_edges(left[s], known.get(s, []), timescales is None) for s in scales}
     if at_middles and not scales:
         raise LexisError("time_at='mid' needs to know the bands of time; name them in timescales=.")
     if at_middles:
+        for scale in known.keys() & breaks.keys():
+            _doubt_bands(scale, breaks[scale], np.array(known[scale]), timescales is not None)
         held = InMemory(at_band_middles(held.only, breaks))
+    if declared is not None and "lex_to" in table.columns and "lex_to" not in request.columns:
+        _doubt_pooled_targets(table)
     facts = checked_facts(held, scales)
     spans = {s: (float(edges[0]), float(edges[-1])) for s, edges in breaks.items()}
     largest = max((abs(end) for span in spans.values() for end in span), default=0.0)
@@ -79,6 +82,35 @@ def _band_edges(left: Floats, declared: Sequence[float], trusted: bool) -> Float
     if len(edges) < 2:
         return edges if len(edges) else np.zeros(1)
     return np.append(edges, 2 * edges[-1] - edges[-2])
+
+
+def _doubt_bands(scale: str, edges: Floats, declared: Floats, named: bool) -> None:
+    """Before midpoints are taken from `edges` that are not the breaks that came with the table."""
+    if np.array_equal(edges, declared):
+        return
+    if np.isin(edges[:-1].round(9), ((declared[:-1] + declared[1:]) / 2).round(9)).all():
+        raise LexisError(
+            f"{scale!r} holds the midpoints of the table's bands, where their left edges are "
+            "needed. Leave the column as it was; time_at='mid' finds the midpoints."
+        )
+    if not named:
+        warn(
+            f"The bands of {scale!r} are not those that the table was made with, and are taken to "
+            f"run between {listing(edges.tolist())}. If so, say timescales=. If "
+            "you only left bands out, keep their rows and give them weights of 0.",
+            DataWarning,
+        )
+
+
+def _doubt_pooled_targets(table: pd.DataFrame) -> None:
+    origin = table["lex_from"] if "lex_from" in table.columns else np.zeros(len(table))
+    if table["lex_to"].groupby(origin, observed=True).nunique().max() > 1:
+        warn(
+            "The table has a state's person-time once for each value of lex_to, which the formula "
+            "lacks, so the rate is the mean of those transitions' and not their sum. Put lex_to "
+            "in the formula, or tabulate without it.",
+            DataWarning,
+        )
 
 
 def _may_hide_time(table: pd.DataFrame, scales: Iterable[str] | None, used: Sequence[str]) -> bool:

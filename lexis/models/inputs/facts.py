@@ -10,7 +10,9 @@ import pandas as pd
 from lexis.followup.columns import ordered_levels
 from lexis.followup.core import Lexis
 from lexis.formula.expressions import unique
+from lexis.models.inputs.offsets import offset_products
 from lexis.models.inputs.records import Omission, Records
+from lexis.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Facts:
     clusters: int
     whole_weights: bool
     offset_signs: set[int]
+    offset_products: Floats
     spans: dict[str, tuple[float, float]]
     gappy_scales: set[str]
     categories: dict[str, list[Any]]
@@ -55,6 +58,7 @@ class Facts:
             clusters=0 if records.cluster is None else int(records.cluster.max(initial=-1)) + 1,
             whole_weights=records.weight is None or bool((records.weight % 1 == 0).all()),
             offset_signs={sign for sign in (-1, 1) if (sign * offset >= 0).any()},
+            offset_products=offset_products(records.offset, records.duration),
             spans=spans,
             gappy_scales=gappy,
             categories={
@@ -75,6 +79,7 @@ class Facts:
             self.clusters + other.clusters,
             self.whole_weights and other.whole_weights,
             self.offset_signs | other.offset_signs,
+            self.offset_products + other.offset_products,
             {
                 scale: (min(low, other.spans[scale][0]), max(high, other.spans[scale][1]))
                 for scale, (low, high) in self.spans.items()

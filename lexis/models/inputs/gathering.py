@@ -20,12 +20,8 @@ from lexis.followup.transitions import choose_transitions
 from lexis.models.inputs.across_parts import select_in_parts
 from lexis.models.inputs.cohort import Cohort
 from lexis.models.inputs.facts import Facts, origins_of
-from lexis.models.inputs.records import (
-    Omission,
-    Records,
-    Request,
-    select_follow_up,
-)
+from lexis.models.inputs.offsets import doubt_offset
+from lexis.models.inputs.records import Omission, Records, Request, select_follow_up
 from lexis.numerics.blocks import add_up
 
 
@@ -94,6 +90,7 @@ def checked_facts(held: Held[Records], timescales: Sequence[str]) -> Facts:
             "inverse-probability weights that makes the limits wrong: add cluster='lex_id'.",
             EstimationWarning,
         )
+    doubt_offset(facts.offset_products)
     if facts.clusters == 1:
         raise DataError("cluster has a single value; a robust covariance needs many clusters.")
     return facts

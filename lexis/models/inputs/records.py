@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.errors import DataError
 from lexis.followup.columns import column, describe, numbers, refuse_rows
 from lexis.followup.core import Lexis
 from lexis.followup.pieces import Pieces
 from lexis.followup.transitions import Transition
 from lexis.formula.variables import as_variable, take
+from lexis.models.inputs.offsets import check_offset
 from lexis.numerics.arrays import Bools, Floats, Ints
 
 
@@ -220,23 +220,10 @@ def _row_options(
         refuse_rows(weight < 0, frame.index, problem, "Weights must be 0 or more.")
     if request.offset is not None:
         offset = numbers(frame, request.offset, "offset", missing=True)
-        problem = f"{describe(request.offset, 'offset')} is beyond 300"
-        refuse_rows(np.abs(offset) > 300, frame.index, problem, "Give it on the log scale.")
-        if _is_log_of(offset, duration):
-            raise DataError(
-                "offset is the log of the person-time, in some unit, which the model already "
-                "includes. Leave it out, or the time would count twice; rate() takes per=1000."
-            )
+        check_offset(offset, request.offset, duration, frame.index)
     if request.cluster is not None:
         cluster = column(frame, request.cluster, "cluster")
     return weight, offset, cluster
-
-
-def _is_log_of(offset: Floats, duration: Floats) -> bool:
-    """Whether the offset is log(duration) plus a constant, also after rounding in a file."""
-    known = (duration > 0) & ~np.isnan(offset)
-    logs = np.log(duration[known])
-    return len(logs) > 1 and bool(np.ptp(offset[known] - logs) < 1e-3 * np.ptp(logs) - 1e-9)
 
 
 def _omission(rows: Bools, events: Floats, index: pd.Index, causes: Sequence[str] = ()) -> Omission:

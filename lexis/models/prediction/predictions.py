@@ -13,6 +13,7 @@ from lexis.formula.variables import take
 from lexis.models.prediction.curves import MEASURES, Path, read_times, result_frame
 from lexis.models.prediction.hazard import Hazard
 from lexis.models.prediction.profiles import (
+    doubt_standing_still,
     doubt_start,
     labelled,
     profile_columns,
@@ -40,6 +41,8 @@ class Profiles:
         frame, cohort = profile_frame(profile, argument), hazard.model.cohort
         columns = profile_columns(frame, cohort, hazard.variables, hazard.required)
         doubt_start(frame, cohort)
+        if for_curves:
+            doubt_standing_still(cohort, hazard.variables)
         log_offset = profile_offsets(frame, cohort, argument, for_curves)
         return cls(hazard, labelled(frame, hazard.variables), columns, log_offset)
 

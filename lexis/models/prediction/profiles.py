@@ -100,6 +100,18 @@ def doubt_start(frame: pd.DataFrame, cohort: Cohort) -> None:
             )
 
 
+def doubt_standing_still(cohort: Cohort, variables: Sequence[str]) -> None:
+    """Along a curve only timescales advance, so a covariate made from one is left behind."""
+    for name, scale in cohort.derived.items():
+        if name in variables and cohort.knows_time:
+            warn(
+                f"In the data {name!r} changes with {scale!r}, but a curve holds it still. If it "
+                f"was worked out from {scale!r}, do that in the formula instead, as in "
+                f"I({scale} - 10) or band({scale}, [...]); for midpoints there is time_at=.",
+                PredictionWarning,
+            )
+
+
 def refuse_misspelt(frame: pd.DataFrame, variables: Sequence[str]) -> None:
     """Other keys are only labels, so one that was meant for a variable would do nothing."""
     if not frame.attrs.get(_TYPED):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from lexis.errors import EstimationWarning, LexisError, warn
+from lexis.errors import EstimationWarning, LexisError, count, warn
 from lexis.models.engine.cox_layout import CoxLayout
 from lexis.models.engine.estimates import Estimates
 from lexis.models.engine.model import Model
@@ -38,7 +38,7 @@ def coarseness_notes(model: Model, estimates: Estimates) -> list[str]:
     size = f"about {bias:.0%}" if bias < 1 else "100% or more"
     remedy = "Fit with time_at='exact', or split more finely."
     if model.cohort.is_table:
-        remedy = "Fit with time_at='mid' to read the bands at their midpoints."
+        remedy = "Give the bands' left edges, and time_at='mid' to read them at their midpoints."
     elif not model.cohort.breaks:
         remedy = "Leave out split=False; for a value at entry, use a column that is no timescale."
     return [
@@ -112,6 +112,26 @@ def warn_of_unsplit_scales(cohort: Cohort, smooth: set[str]) -> list[str]:
             )
             warn(notes[-1], EstimationWarning)
     return notes
+
+
+def warn_of_open_bands(cohort: Cohort, smooth: set[str]) -> list[str]:
+    """A table's last band may have no end, and so no middle."""
+    notes = []
+    for scale in sorted(smooth):
+        edge = cohort.breaks[scale][-1]
+        events = cohort.held.total(partial(_events_from, scale=scale, edge=edge))
+        if events > _TOLERATED * cohort.facts.events:
+            notes.append(
+                f"The band of {scale!r} from {edge:g}, with {count(events, 'event')}, is open and "
+                "has no middle. It is read at its start, which bends the curve. Tabulate by a "
+                "width, or with breaks that go beyond the follow-up."
+            )
+            warn(notes[-1], EstimationWarning)
+    return notes
+
+
+def _events_from(records: Records, scale: str, edge: float) -> float:
+    return float(records.events[records.start[scale] >= edge].sum())
 
 
 def _spreads(

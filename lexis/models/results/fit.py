@@ -291,7 +291,7 @@ class Fit(ABC):
         return self
 
     def _read_from_records(self) -> list[Any]:
-        return [self.summary(), self._cohort.fingerprint]
+        return [self.summary(), self._cohort.fingerprint, self._cohort.derived]
 
     @cached_property
     def _coarseness(self) -> list[str]:
