@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from lexis.errors import DataError, LexisError
+from lexis.errors import DataError, DataWarning, LexisError, listing, warn
 from lexis.followup.columns import as_list
 from lexis.followup.states import find_state
 
@@ -19,6 +19,16 @@ def choose_transitions(
 
     A side that is left out is filled in from the transitions that occur, if that leaves just one.
     """
+    chosen = match_transitions(counts, from_state, to_state, need_events=need_events)
+    if not _doubt_split_states(counts, chosen, from_state) and from_state is None:
+        _doubt_quiet_states(counts, chosen)
+    return chosen
+
+
+def match_transitions(
+    counts: pd.DataFrame, from_state: Any, to_state: Any, *, need_events: bool
+) -> list[Transition]:
+    """As `choose_transitions`, without a word about what is left out."""
     states = counts.columns.tolist()
     origins = [states[find_state(s, states, "from_state")] for s in as_list(from_state)]
     targets = [states[find_state(s, states, "to_state")] for s in as_list(to_state)]
@@ -51,6 +61,42 @@ def choose_transitions(
     idle = [a for a in origins or ([] if found else counts.index) if a not in dict(found)]
     aims = targets or list(dict.fromkeys(b for _, b in found)) or states
     return found + [(a, b) for a in idle for b in aims if a != b]
+
+
+def _doubt_split_states(counts: pd.DataFrame, chosen: list[Transition], from_state: Any) -> bool:
+    """After cut(split_states=True), 'Dead' no longer means every death."""
+    targets = dict.fromkeys(target for _, target in chosen)
+    missed: list[Transition] = [
+        (origin, part)
+        for origin in (counts.index if from_state is None else dict(chosen))
+        for target in targets
+        if (part := f"{target}({origin})") in counts.columns and part not in targets
+    ]
+    if missed:
+        warn(
+            f"The events of {listing(targets)} do not include {show_transitions(missed)}. To count "
+            "those too, list them in to_state= or merge the states with rename_states(); if not, "
+            "leave their origin out with from_state=.",
+            DataWarning,
+        )
+    return bool(missed)
+
+
+def _doubt_quiet_states(counts: pd.DataFrame, chosen: list[Transition]) -> None:
+    """In a small group, a state may be left out only because nobody happened to die in it."""
+    if any(target in counts.index for _, target in chosen):
+        return
+    quiet = [
+        state
+        for state in counts.index
+        if state not in dict(chosen) and counts.at[state, state] == counts.loc[state].sum()
+    ]
+    if quiet:
+        warn(
+            f"Time in {listing(quiet)} is left out, since there is no event from there. Say which "
+            "states are at risk with from_state=.",
+            DataWarning,
+        )
 
 
 def show_transitions(transitions: list[Transition]) -> str:

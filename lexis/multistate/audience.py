@@ -76,7 +76,14 @@ def read_members(population: Any, start: Any) -> pd.DataFrame:
                 members[scale] = members[scale].mask(moved, 0.0 if start in starters else np.nan)
             members = members.drop(columns="lex_from")
         return members
-    return as_frame(population, "population")
+    members = as_frame(population, "population")
+    if "lex_id" in members.columns and members["lex_id"].duplicated().any():
+        warn(
+            "The population has several rows for one lex_id, and each row counts as a person. "
+            "Give the Lexis object itself, or drop lex_id if the repeats are meant.",
+            PredictionWarning,
+        )
+    return members
 
 
 def variables(structure: Structure) -> list[str]:

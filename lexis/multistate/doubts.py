@@ -10,8 +10,9 @@ import pandas as pd
 from lexis.errors import DataError, DataWarning, listing, warn
 from lexis.models.adjustment.population import changing_covariates
 from lexis.models.inputs.records import Records
+from lexis.models.prediction.profiles import doubt_standing_still
 from lexis.multistate.rates import Rate
-from lexis.multistate.structure import Structure
+from lexis.multistate.structure import Structure, observed_transitions
 
 _MOST_ENTRIES = 5000
 _FEWEST_TO_JUDGE = 10
@@ -19,7 +20,9 @@ _FEWEST_TO_JUDGE = 10
 
 def check_variables(structure: Structure) -> None:
     for fit in structure.fits:
-        if names := changing_covariates(fit._cohort) - {"lex_from", *fit._cohort.timescales}:
+        if fit._cohort.is_table:
+            doubt_standing_still(fit._cohort, fit._hazard.variables)
+        elif names := changing_covariates(fit._cohort) - {"lex_from", *fit._cohort.timescales}:
             warn(
                 f"In the fit {fit.formula!r}, {listing(sorted(names))} changes during follow-up, "
                 "but a multistate model holds covariates at the profile's values. Write what "
@@ -27,6 +30,7 @@ def check_variables(structure: Structure) -> None:
                 DataWarning,
             )
     for rate in structure.rates:
+        _doubt_uncut(structure, rate)
         arrivals = [r.origin for r in structure.rates if r.target == rate.origin]
         if arrivals and not rate.fit._cohort.is_table:
             at_zero, encoded = _judge_entries(structure, rate)
@@ -40,6 +44,25 @@ def check_variables(structure: Structure) -> None:
                     f"timescales, as in I({clock} - since(time_in_state)).",
                     DataWarning,
                 )
+
+
+def _doubt_uncut(structure: Structure, rate: Rate) -> None:
+    """A fit to follow-up that was never cut takes the later states' events for the first's."""
+    observed = rate.fit._cohort.observed
+    if observed is None:
+        return
+    events = observed_transitions(rate.fit).get(rate.pair, 0)
+    for rival in structure.leaving([rate.origin]):
+        state, other = rival.pair[1], rival.fit._cohort.observed
+        if state in observed.columns or other is None or state not in other.index:
+            continue
+        if rate.pair[1] in other and events > observed_transitions(rival.fit).get(rate.pair, 0):
+            warn(
+                f"The fit of {rate.name} is from follow-up without the state {state!r}, and has "
+                f"more such events than the follow-up of {rival.name}. If it includes time after "
+                f"{state!r}, the rate is wrong: fit it to the cut follow-up.",
+                DataWarning,
+            )
 
 
 def _check_scales(

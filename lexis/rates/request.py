@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from lexis.errors import LexisError
-from lexis.followup.columns import as_list
+from lexis.followup.columns import as_list, plain
 from lexis.followup.parts import Parts
 from lexis.followup.records import is_event
-from lexis.followup.transitions import Transition, choose_transitions
+from lexis.followup.transitions import Transition, choose_transitions, match_transitions
 from lexis.numerics.arrays import Bools, Floats
 from lexis.rates.cells import read_keys
 
@@ -22,6 +22,7 @@ class Layout:
 
     covariates: list[Any]
     breaks: dict[str, Floats]
+    scale_states: Mapping[str, tuple[Hashable, ...]]
 
     @property
     def keys(self) -> list[Any]:
@@ -30,6 +31,8 @@ class Layout:
     def mark(self, table: pd.DataFrame, **about: Any) -> pd.DataFrame:
         """Record which columns are bands of time, for models and figures."""
         breaks = {s: cuts.tolist() for s, cuts in self.breaks.items()}
+        if starts := {s: list(map(plain, v)) for s, v in self.scale_states.items() if s in breaks}:
+            about["scale_starts"] = starts
         table.attrs["lexis"] = {"breaks": breaks, **about}
         return table
 
@@ -49,7 +52,7 @@ def settle_layout(
                     "another column."
                 )
             breaks[scale] = template._breaks[scale]
-    return Layout([key for key in keys if key not in breaks], breaks)
+    return Layout([key for key in keys if key not in breaks], breaks, template._scale_states)
 
 
 def settle_transitions(
@@ -68,7 +71,7 @@ def settle_transitions(
     for target in dict.fromkeys(as_list(to_state)):
         sources = [a for a, b in moves if b == target] if by_origin else None
         origins = sources if from_state is None else from_state
-        chosen += choose_transitions(counts, origins, [target], need_events=False)
+        chosen += match_transitions(counts, origins, [target], need_events=False)
     return chosen
 
 

@@ -278,8 +278,9 @@ def test_a_column_made_from_a_timescale_does_not_stand_still_in_silence(aging, d
 def test_other_covariates_may_stand_still(aging):
     pieces = aging.split(tfe=1)
     pieces = pieces.assign(treated=lambda d: d.tfe > d.lex_id % 9, month=lambda d: d.index % 12)
-    fit = lexis.poisson(pieces, "at_entry + treated + month")
-    profile = {"at_entry": 60, "treated": True, "month": 1}
+    pieces = pieces.assign(measured=np.random.default_rng(1).normal(size=len(pieces)))
+    fit = lexis.poisson(pieces, "at_entry + treated + month + measured")
+    profile = {"at_entry": 60, "treated": True, "month": 1, "measured": 0}
     assert_allclose(fit.cumulative_hazard(profile, [2]).estimate, 2 * fit.rate(profile).estimate)
 
 

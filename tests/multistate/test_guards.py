@@ -152,7 +152,9 @@ def test_a_scale_that_cut_did_not_make_must_be_declared():
 
 def test_a_tables_own_scale_is_not_taken_to_start_with_the_profile():
     table = lexis.tabulate(illness_death().query("lex_from == 'Ill'"), split={"tfr": 1000})
-    fits = {("Well", "Ill"): constant_fit(1, 1000), ("Ill", "Dead"): lexis.poisson(table, "C(tfr)")}
+    table.attrs.clear()
+    own = lexis.poisson(table, "C(tfr)", timescales="tfr")
+    fits = {("Well", "Ill"): constant_fit(1, 1000), ("Ill", "Dead"): own}
     with pytest.raises(LexisError, match="needs a value of 'tfr'.*scale_starts"):
         Multistate(fits).occupancy(times=100)
     assert Multistate(fits, scale_starts={"tfr": "Ill"}).occupancy(times=100).se.gt(0).all()

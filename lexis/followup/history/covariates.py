@@ -7,6 +7,7 @@ import pandas as pd
 
 from lexis.errors import DataError, DataWarning, count, listing, rows, warn
 from lexis.followup.columns import as_frame, require_columns
+from lexis.followup.history.event_order import FEWEST_TO_DOUBT
 from lexis.followup.history.moments import match_persons, on_timeline, read_times
 from lexis.followup.history.timeline import Segments, Timeline, same_moment
 from lexis.followup.splitting import records_of_pieces
@@ -67,6 +68,13 @@ def _read_measurements(
         warn(
             "No measurement is from before the end of that person's follow-up, so the new columns "
             f"are empty. Check that the times are on {scale!r}, and in its unit.",
+            DataWarning,
+        )
+    early = time < timeline.start[timeline.first[person]] - timeline.tolerance
+    if early.all() and len(row) - len(np.unique(person)) >= FEWEST_TO_DOUBT:
+        warn(
+            "Every measurement is from before entry, so each person's last one holds throughout. "
+            f"Check that the times are on {scale!r}, and in its unit.",
             DataWarning,
         )
     kept = kept[np.lexsort((time[kept], person[kept]))]

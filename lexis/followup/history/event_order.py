@@ -11,6 +11,8 @@ from lexis.followup.history.moments import Events, Tally
 from lexis.followup.history.timeline import Places, Timeline, same_moment
 from lexis.numerics.arrays import Bools, Ints
 
+FEWEST_TO_DOUBT = 20
+
 
 def order_events(events: Events, timeline: Timeline, ties: float | None) -> tuple[Events, Places]:
     """The events that bear on the follow-up, sorted, at distinct times, and where they fall."""
@@ -33,6 +35,7 @@ def order_events(events: Events, timeline: Timeline, ties: float | None) -> tupl
         later_in_moment = np.cumsum(np.bincount(moment))[moment] - 1 - np.arange(len(moment))
         events = _move_back(events, places, later_in_moment + blocked, float(ties), timeline)
     places = timeline.place(events.person, events.time)
+    _doubt_scale(events, timeline)
     in_gap = places.before & (places.record != timeline.first[events.person])
     if (in_gap := in_gap & ~events.is_threshold[events.kind]).any():
         text = (
@@ -41,6 +44,18 @@ def order_events(events: Events, timeline: Timeline, ties: float | None) -> tupl
         )
         warn(Finding(text, events.show(in_gap, timeline)), DataWarning)
     return events, places
+
+
+def _doubt_scale(events: Events, timeline: Timeline) -> None:
+    """Times since entry, read as ages or as years, all fall before entry."""
+    own = ~events.is_threshold[events.kind]
+    early = events.time < timeline.start[timeline.first[events.person]] - timeline.tolerance
+    if own.sum() >= FEWEST_TO_DOUBT and early[own].all():
+        text = (
+            "There are {} before entry, and none after it, so these persons enter in the new "
+            "state. Check that the times are on the scale of timescale=."
+        )
+        warn(Finding(text, events.show(own, timeline)), DataWarning)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ def table_cohort(
 ) -> Cohort:
     declared = table.attrs.get("lexis", {}).get("breaks")
     known = {s: edges for s, edges in (declared or {}).items() if s in table.columns}
+    starts = table.attrs.get("lexis", {}).get("scale_starts", {})
     scales = list(known) if timescales is None else as_list(timescales)
     require_columns(table, scales, "timescales")
     for scale in scales:
@@ -61,7 +62,7 @@ def table_cohort(
         knows_time=timescales is not None or not _may_hide_time(table, declared, request.columns),
         named=request.named,
         zero_length=Omission(),
-        scale_states={},
+        scale_states={s: tuple(starts[s]) for s in scales if s in starts},
         observed=None,
         labels=table.index,
         at_middles=at_middles,

@@ -35,8 +35,10 @@ def _follows(values: Floats, times: Floats) -> bool:
     changes = np.diff(values) != 0
     if not changes.any() or times[0] == times[-1]:
         return False
-    one_stretch_each = changes.sum() < len(np.unique(values))
-    if one_stretch_each and (np.diff(times)[changes] > 0).all():
+    # Values that are all different have one stretch each too, whatever they measure.
+    are_bands = changes.sum() < len(np.unique(values)) <= len(values) / 2
+    is_monotone = len(np.unique(np.sign(np.diff(values)[changes]))) == 1
+    if (are_bands or is_monotone) and (np.diff(times)[changes] > 0).all():
         return True
     # Midpoints made by hand depend on the piece's length too.
     return bool(abs(np.corrcoef(values, times)[0, 1]) > _CLOSE_CORRELATION)

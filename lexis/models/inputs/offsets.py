@@ -49,7 +49,8 @@ def doubt_offset(products: Floats) -> None:
         return
     slope = both / time
     se = np.sqrt(max(offset - slope * both, 0.0) / (size - 2) / time)
-    if slope - 3 * se > 0.4 and slope < 1.5:
+    explains_some = slope * both > 0.02 * offset
+    if explains_some and slope - 3 * se > 0.4 and slope < 1.5:
         warn(
             "The offset rises with the log of person-time, as that of an expected count does. The "
             "model includes person-time already, so it would count twice. Give the log of the "
