@@ -70,7 +70,7 @@ def _read_measurements(
             f"are empty. Check that the times are on {scale!r}, and in its unit.",
             DataWarning,
         )
-    early = time < timeline.start[timeline.first[person]] - timeline.tolerance
+    early = timeline.is_before_entry(person, time)
     if early.all() and len(row) - len(np.unique(person)) >= FEWEST_TO_DOUBT:
         warn(
             "Every measurement is from before entry, so each person's last one holds throughout. "

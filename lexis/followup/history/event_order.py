@@ -49,7 +49,7 @@ def order_events(events: Events, timeline: Timeline, ties: float | None) -> tupl
 def _doubt_scale(events: Events, timeline: Timeline) -> None:
     """Times since entry, read as ages or as years, all fall before entry."""
     own = ~events.is_threshold[events.kind]
-    early = events.time < timeline.start[timeline.first[events.person]] - timeline.tolerance
+    early = timeline.is_before_entry(events.person, events.time)
     if own.sum() >= FEWEST_TO_DOUBT and early[own].all():
         text = (
             "There are {} before entry, and none after it, so these persons enter in the new "

@@ -34,6 +34,9 @@ class Timeline:
         self.spell = np.cumsum(opens_spell) - 1
         self.spell_start = self.start[opens_spell]
 
+    def is_before_entry(self, person: Ints, time: Floats) -> Bools:
+        return time < self.start[self.first[person]] - self.tolerance
+
     def is_after_exit(self, person: Ints, time: Floats) -> Bools:
         return time > self.end[self.last[person]] + self.tolerance
 

@@ -75,8 +75,9 @@ def _reproduces(small: Hazard, large: Hazard, *samples: list[Any]) -> bool:
 
 def _together(parts: list[Any]) -> tuple[dict[str, Any], Floats]:
     columns, drawn = zip(*parts, strict=True)
-    order = np.argsort(np.concatenate(drawn), kind="stable")
-    return take(joined(columns), order), np.concatenate(drawn)[order]
+    all_lots = np.concatenate(drawn)
+    order = np.argsort(all_lots, kind="stable")
+    return take(joined(columns), order), all_lots[order]
 
 
 def _points(records: Records, share: float, table: bool) -> tuple[dict[str, Any], Floats]:

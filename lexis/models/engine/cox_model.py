@@ -80,7 +80,7 @@ def _reading(
             rules[scale] = "anchored"
         else:
             rules[scale] = "event"
-    together = _read_together(factors, rules)
+    together = _read_together(factors, rules, shape.smooth)
     rules |= together
     reading = CoxReading(risk_times, cuts if rules else {}, rules, has_jumps(factors, rules))
     if not reading.at_each_event:
@@ -102,15 +102,16 @@ def _reading(
     return reading
 
 
-def _read_together(factors: Mapping[str, Factor], rules: Mapping[str, Rule]) -> dict[str, Rule]:
+def _read_together(
+    factors: Mapping[str, Factor], rules: Mapping[str, Rule], smooth: set[str]
+) -> dict[str, Rule]:
     """One rule for the scales that meet in a factor, as in `per - age`, which needs one instant."""
     shared = [rules.keys() & factor.columns for factor in factors.values()]
     scales = {scale for each in shared if len(each) > 1 for scale in each}
     found = {rules[scale] for scale in scales}
     if found <= {"start"} or found == {"mid"}:
         return {}
-    smooth = scales & combined_shape(factors.values()).smooth
-    return dict.fromkeys(scales, "event" if smooth else "mid")
+    return dict.fromkeys(scales, "event" if scales & smooth else "mid")
 
 
 def _only_linear(scale: str, formula: Formula, factors: Mapping[str, Factor]) -> bool:

@@ -26,9 +26,9 @@ def table_cohort(
     timescales: Any,
     at_middles: bool,
 ) -> Cohort:
-    declared = table.attrs.get("lexis", {}).get("breaks")
+    about = table.attrs.get("lexis", {})
+    declared, starts = about.get("breaks"), about.get("scale_starts", {})
     known = {s: edges for s, edges in (declared or {}).items() if s in table.columns}
-    starts = table.attrs.get("lexis", {}).get("scale_starts", {})
     scales = list(known) if timescales is None else as_list(timescales)
     require_columns(table, scales, "timescales")
     for scale in scales:
